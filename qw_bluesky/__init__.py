@@ -1,0 +1,49 @@
+"""Train, run and record a photonic quantum walk with Bluesky.
+
+In IPython or Jupyter, ``%load_ext qw_bluesky`` makes everything ready.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from qw_bluesky.lab.runs import open_runs
+    from qw_bluesky.lab.session import open_lab
+    from qw_bluesky.walk import (
+        CoinTable,
+        classical_fidelity,
+        fidelity,
+        simulate,
+        total_variation,
+        train,
+    )
+
+__all__ = [
+    "CoinTable",
+    "classical_fidelity",
+    "fidelity",
+    "open_lab",
+    "open_runs",
+    "simulate",
+    "total_variation",
+    "train",
+]
+
+# Names load on first use, so that the numerics never wait for Bluesky or Tiled.
+_HOMES = dict.fromkeys(__all__, "walk") | {
+    "open_lab": "lab.session",
+    "open_runs": "lab.runs",
+    "load_ipython_extension": "profiles.startup",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("qw-bluesky")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,101 @@
+"""Every way to state a target, reduced to probabilities."""
+
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+from numpy.typing import NDArray
+
+from qw_bluesky.files import parse_number, whole_number
+from qw_bluesky.walk.arrays import MAX_STEPS, Floats, positions
+from qw_bluesky.walk.metrics import normalized
+from qw_bluesky.walk.shapes import NAME, SHAPES, named_weights
+from qw_bluesky.walk.target_files import read_weights
+
+DEFAULT_STEPS = 4
+
+
+class _Distribution(Protocol):
+    def support(self) -> Any: ...
+
+
+TargetLike = (
+    str | os.PathLike[str] | Sequence[float] | NDArray[Any] | _Distribution | Callable[[int], float]
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    name: str
+    probabilities: Floats
+
+
+def resolve_target(target: TargetLike, steps: int | None = None) -> Target:
+    """The probabilities that `target` stands for. Weights set `steps` when it is None."""
+    if steps is not None:
+        steps = whole_number("steps", steps, least=1, most=MAX_STEPS)
+    name, weights = _weights(target, steps or DEFAULT_STEPS)
+    what = "The target" if name == "weights" else f"The target {name}"
+    probabilities = normalized(weights, what)
+    modes = len(probabilities)
+    if not 2 <= modes <= MAX_STEPS + 1:
+        raise ValueError(f"{what} needs from 2 to {MAX_STEPS + 1} weights, not {modes}.")
+    if steps is not None and modes != steps + 1:
+        raise ValueError(
+            f"{what} has {modes} weights, but {steps} steps give {steps + 1} modes. "
+            f"Give {steps + 1} weights, or use {modes - 1} steps."
+        )
+    return Target(name, probabilities)
+
+
+def _weights(target: Any, steps: int) -> tuple[str, Any]:
+    if isinstance(target, str):
+        return _from_text(target, steps)
+    if isinstance(target, os.PathLike):
+        return str(target), read_weights(Path(target).expanduser())
+    if hasattr(target, "pmf") or hasattr(target, "pdf"):
+        return _from_distribution(target, steps)
+    if callable(target):
+        name = getattr(target, "__name__", "function")
+        try:
+            return name, [target(x) for x in positions(steps)]
+        except Exception as error:
+            raise ValueError(f"The target function {name} failed: {error!r}.") from error
+    if isinstance(target, Mapping) or not hasattr(target, "__len__"):
+        raise ValueError(
+            "A target is a name, a list of weights, a file's path, a frozen scipy.stats "
+            f"distribution or a function of position, not {target!r}."
+        )
+    return "weights", target
+
+
+def _from_text(text: str, steps: int) -> tuple[str, Any]:
+    match = NAME.fullmatch(text)
+    is_file = os.path.isfile(os.path.expanduser(text))
+    if match and (match[1].lower() in SHAPES or not is_file):
+        return "".join(text.lower().split()), named_weights(match[1].lower(), match[2], steps)
+    if is_file or re.search(r"[/\\]|\.[A-Za-z]{2,}$", text):
+        return _weights(Path(text), steps)
+    cells = re.split(r"\s*,\s*|\s+", text.strip().strip("[]()").strip())
+    try:
+        return "weights", [parse_number(cell) for cell in cells]
+    except ValueError as error:
+        raise ValueError(
+            f"In the target {text[:80]!r}, {error}. Give a name such as gaussian, "
+            "weights such as 1,4,6,4,1, or a file's path."
+        ) from None
+
+
+def _from_distribution(frozen: Any, steps: int) -> tuple[str, Any]:
+    name = getattr(getattr(frozen, "dist", frozen), "name", type(frozen).__name__)
+    try:
+        if not hasattr(frozen, "pmf"):
+            return name, frozen.pdf(positions(steps))
+        # A count, such as a binomial one, numbers the modes from 0.
+        counts = frozen.support()[0] >= 0
+        return name, frozen.pmf(range(steps + 1) if counts else positions(steps))
+    except TypeError:
+        raise ValueError(f"Freeze the distribution {name}: call it with its parameters.") from None
