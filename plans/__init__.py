@@ -1,0 +1,16 @@
+"""Bluesky plans, and the stubs that they are made of."""
+
+from qw_bluesky.plans.measuring import measure, train_and_measure
+from qw_bluesky.plans.paper import reproduce_paper
+from qw_bluesky.plans.stubs import apply_coin_table, prepare_polarization, scan_modes
+from qw_bluesky.walk.estimate import NoLightError
+
+__all__ = [
+    "NoLightError",
+    "apply_coin_table",
+    "measure",
+    "prepare_polarization",
+    "reproduce_paper",
+    "scan_modes",
+    "train_and_measure",
+]

@@ -1,0 +1,1 @@
+"""The built-in bench profiles, and the start-up for IPython."""

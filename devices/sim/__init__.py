@@ -1,0 +1,1 @@
+"""Simulated twins of the devices, over one shared optical model."""

@@ -60,10 +60,11 @@ class Estimate:
         reach = np.linspace(max(0, distance - 5 * self.noise), distance + 5 * self.noise, 61)
         truths = _renormalized(target + reach[:, None] * direction)
         plausible = [observed]
-        for truth in truths:
+        for index, truth in enumerate(truths):
             low, high = np.quantile(eq8(_renormalized(truth + noise), target), [0.025, 0.975])
             if low <= observed <= high:
-                plausible.append(eq8(truth, target))
+                # With its neighbours, since the boundary lies between two candidates.
+                plausible.extend(eq8(truths[max(index - 1, 0) : index + 2], target))
         if distance < self.noise:  # closer than the noise can resolve
             plausible += [1.0, eq8(_renormalized(target + self.noise * direction), target)]
         return float(min(plausible)), float(max(plausible))

@@ -1,0 +1,152 @@
+"""Motorised axes. A driver subclasses `WavePlate` or `Stage` and supplies the motion."""
+
+import math
+from collections.abc import Callable
+from typing import Annotated, Any, ClassVar
+
+from ophyd import Component, Device, PositionerBase, Signal
+from ophyd.signal import AttributeSignal
+from ophyd.status import StatusBase
+from ophyd.utils import LimitError
+from pydantic import AfterValidator, PositiveFloat
+
+from qw_bluesky.files.models import Settings
+
+
+def _ascending(limits: tuple[float, float]) -> tuple[float, float]:
+    if limits[0] >= limits[1]:
+        raise ValueError("the low limit must come first")
+    return limits
+
+
+Limits = Annotated[tuple[float, float], AfterValidator(_ascending)]
+
+
+class Axis(Device, PositionerBase):
+    """A positioner whose position is its dial's reading less `zero_offset`.
+
+    A subclass implements `_drive` and `_halt`, reports the dial through `_report`, and calls
+    `_done_moving` when motion ends.
+    """
+
+    readback = Component(AttributeSignal, "position", write_access=False, kind="hinted")
+    zero_offset = Component(Signal, value=0.0, kind="config")
+    step = Component(Signal, value=0.0, kind="config", doc="The dial's increment; 0 for none.")
+    #: The offset as EPICS motors and the %wa magic sign it.
+    user_offset = Component(AttributeSignal, "_user_offset", write_access=False, kind="omitted")
+
+    precision = 4
+    _egu: ClassVar[str]
+
+    def __init__(
+        self,
+        *,
+        name: str,
+        zero_offset: float,
+        step: float | None,
+        limits: tuple[float, float] | None,
+    ) -> None:
+        self._dial = 0.0
+        self._limits = limits or (0.0, 0.0)  # ophyd's way to say "none"
+        super().__init__(name=name, labels={"motors"})
+        self.readback.name = name
+        self.zero_offset.put(zero_offset)
+        self.step.put(step or 0.0)
+
+    @property
+    def egu(self) -> str:
+        return self._egu
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return self._limits
+
+    @property
+    def position(self) -> float:
+        return self._dial - float(self.zero_offset.get())
+
+    @property
+    def _user_offset(self) -> float:
+        return 0.0 - float(self.zero_offset.get())
+
+    def describe(self) -> Any:
+        description = super().describe()
+        description[self.name].update(source=type(self).__name__, units=self.egu, precision=4)
+        return description
+
+    def check_value(self, value: float) -> None:
+        low, high = self.limits
+        if not math.isfinite(value) or (low < high and not low <= value <= high):
+            raise LimitError(f"{value:g} {self.egu} is outside the limits {low:g} to {high:g}")
+
+    def move(  # type: ignore[override]  # as ophyd's own positioners add `wait`
+        self,
+        position: float,
+        wait: bool = True,
+        timeout: float | None = None,
+        moved_cb: Callable[..., None] | None = None,
+    ) -> StatusBase:
+        self.check_value(position)
+        self._halt()
+        status: StatusBase = super().move(position, moved_cb=moved_cb, timeout=timeout)
+        dial, step = position + self.zero_offset.get(), self.step.get()
+        self._moving = True
+        self._run_subs(sub_type=self.SUB_START)
+        self._drive(round(round(dial / step) * step, 10) if step else float(dial))
+        if wait:
+            status.wait()
+        return status
+
+    def stop(self, *, success: bool = False) -> None:
+        if self._moving:
+            self._halt()
+            self._done_moving(success=success)
+
+    def _done_moving(self, success: bool = True, *args: Any, **kwargs: Any) -> None:
+        self._moving = False
+        super()._done_moving(success, *args, **kwargs)
+
+    def _report(self, dial: float) -> None:
+        self._dial = dial
+        self._set_position(self.position)
+
+    def _drive(self, dial: float) -> None:
+        """Start towards a dial reading, and return at once."""
+        raise NotImplementedError
+
+    def _halt(self) -> None:
+        """End any motion. No report may follow."""
+        raise NotImplementedError
+
+
+class WavePlate(Axis):
+    """A plate in a rotation mount, in degrees of its fast axis from the horizontal."""
+
+    _egu = "deg"
+
+    class Options(Settings):
+        #: What the dial reads when the fast axis is horizontal.
+        zero_offset_deg: float = 0.0
+        step_deg: PositiveFloat | None = None
+        limits_deg: Limits | None = None
+
+    def __init__(self, *, name: str, **options: Any) -> None:
+        self.options = o = self.Options.parse(options, name)
+        super().__init__(
+            name=name, zero_offset=o.zero_offset_deg, step=o.step_deg, limits=o.limits_deg
+        )
+
+
+class Stage(Axis):
+    """The linear stage under the fibre coupler, in millimetres."""
+
+    _egu = "mm"
+
+    class Options(Settings):
+        zero_offset_mm: float = 0.0
+        step_mm: PositiveFloat | None = None
+        limits_mm: Limits | None = None
+
+    def __init__(self, *, name: str, **options: Any) -> None:
+        self.options = o = self.Options.parse(options, name)
+        super().__init__(name=name, zero_offset=o.zero_offset_mm, step=o.step_mm, limits=o.limits_mm)

@@ -1,0 +1,181 @@
+"""The devices of one walk, and which bench plans use by default."""
+
+import collections
+import contextlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qw_bluesky.devices.clock import Clock, WallClock
+from qw_bluesky.devices.composites import AWP, Coupler
+from qw_bluesky.devices.counter import SIGNALS
+from qw_bluesky.devices.moves import HALF_TURN_DEG, Move, check_value
+from qw_bluesky.files import number
+from qw_bluesky.walk.lattice import snap
+from qw_bluesky.walk.table import CoinTable
+
+
+class Bench:
+    """Any ophyd objects, in their roles.
+
+    Parameters
+    ----------
+    plates
+        Rows of 1, 2, 3, ... positioners, from -x to +x, in degrees of fast axis from horizontal.
+    awp
+        QWP, HWP and QWP positioners in the order that the incoming H light meets them.
+    stage
+        The coupler's positioner, in mm.
+    counter
+        A triggerable Device with the settings ``count_time`` (s) and ``window_ns`` (full width)
+        and the readings ``coincidences``, ``signal_singles`` and ``herald_singles``.
+    mode_positions_mm
+        The stage's position at each mode, from -x to +x.
+    plate_step_deg
+        The mounts' increment, or None if they turn freely.
+    plate_tolerance_deg, stage_tolerance_mm
+        How far from its target a move may end. For plates: half a step, but at least 0.05.
+    clock
+        The wall clock by default.
+    simulated
+        Mark the data as simulated. Twins and ``ophyd.sim`` devices always do.
+    metadata
+        Added to the start document of every run.
+    """
+
+    def __init__(
+        self,
+        *,
+        plates: Sequence[Sequence[Any]],
+        awp: Sequence[Any] | AWP,
+        stage: Any,
+        counter: Any,
+        mode_positions_mm: Sequence[float],
+        plate_step_deg: float | None = 0.25,
+        plate_tolerance_deg: float | None = None,
+        stage_tolerance_mm: float = 0.02,
+        clock: Clock | None = None,
+        simulated: bool = False,
+        metadata: Mapping[str, Any] | None = None,
+    ) -> None:
+        awp = awp.axes if isinstance(awp, AWP) else awp
+        self.mode_positions_mm = [float(position) for position in mode_positions_mm]
+        _check_shape(plates, awp, self.mode_positions_mm)
+        self.plates = [list(row) for row in plates]
+        self.stage, self.counter = stage, counter
+        self.awp = AWP(awp, self._turn)
+        self.coupler = Coupler(stage, self.mode_positions_mm, self._slide)
+        _check_devices(self.devices)
+        self.plate_step_deg = (
+            None if plate_step_deg is None else number("plate_step_deg", plate_step_deg)
+        )
+        if plate_tolerance_deg is None:
+            plate_tolerance_deg = max((plate_step_deg or 0) / 2, 0.05)
+        self.plate_tolerance_deg = number("plate_tolerance_deg", plate_tolerance_deg)
+        self.stage_tolerance_mm = number("stage_tolerance_mm", stage_tolerance_mm)
+        self.clock = clock or WallClock()
+        self.simulated = simulated or any(map(_is_simulated, self.devices))
+        self.metadata = dict(metadata or {})
+
+    @property
+    def steps(self) -> int:
+        return len(self.plates)
+
+    @property
+    def devices(self) -> list[Any]:
+        """The plates row by row, the AWP's plates, the stage and the counter."""
+        plates = [plate for row in self.plates for plate in row]
+        return [*plates, *self.awp.axes, self.stage, self.counter]
+
+    def table_moves(self, table: CoinTable) -> list[Move]:
+        """Where each plate goes for `table`. Raises a ValueError if one cannot."""
+        if table.steps != self.steps:
+            raise ValueError(
+                f"The table has {table.steps} steps and the bench {self.steps}. "
+                f"Train it with steps={self.steps}."
+            )
+        return list(map(self._turn, self.devices, table.flat_deg))
+
+    def start_metadata(self) -> dict[str, Any]:
+        """What every run on this bench says about it."""
+        return self.metadata | {
+            "simulated": self.simulated,
+            "steps": self.steps,
+            "bench": {
+                "plates": [[plate.name for plate in row] for row in self.plates],
+                "awp": [plate.name for plate in self.awp.axes],
+                "mode_positions_mm": self.mode_positions_mm,
+                "plate_step_deg": self.plate_step_deg,
+            },
+        }
+
+    def _turn(self, plate: Any, angle_deg: float) -> Move:
+        low, high = getattr(plate, "limits", None) or (0, 0)
+        angle = float(snap(np.array(angle_deg), self.plate_step_deg)) + 0.0
+        if low < high and not low <= angle <= high:
+            same = low + (angle - low) % HALF_TURN_DEG
+            angle = float(snap(np.array(same), self.plate_step_deg)) if same <= high else angle
+        check_value(plate, angle)
+        return Move(plate, angle, self.plate_tolerance_deg, is_plate=True)
+
+    def _slide(self, position_mm: float) -> Move:
+        check_value(self.stage, position_mm)
+        return Move(self.stage, position_mm, self.stage_tolerance_mm)
+
+    def __repr__(self) -> str:
+        kind = "simulated " if self.simulated else ""
+        return f"<{kind}Bench of {self.steps} steps>"
+
+
+def _check_shape(plates: Sequence[Any], awp: Sequence[Any], positions_mm: list[float]) -> None:
+    lengths = [len(row) if hasattr(row, "__len__") else None for row in plates]
+    if not lengths or lengths != list(range(1, len(lengths) + 1)):
+        raise ValueError(f"plates must be rows of 1, 2, 3, ... positioners, not of {lengths}.")
+    if len(awp) != 3:
+        raise ValueError(f"awp must be three plates (QWP, HWP, QWP), not {len(awp)}.")
+    modes = len(plates) + 1
+    if not len(set(filter(math.isfinite, positions_mm))) == len(positions_mm) == modes:
+        raise ValueError(
+            f"mode_positions_mm needs {modes} different positions for {len(plates)} steps, "
+            f"not {positions_mm}."
+        )
+
+
+def _check_devices(devices: list[Any]) -> None:
+    *axes, counter = devices
+    needs = [(axis, "a positioner", ("name", "set", "read")) for axis in axes]
+    for device, role, names in [*needs, (counter, "a counter", ("trigger", "read", *SIGNALS))]:
+        if missing := [name for name in names if not hasattr(device, name)]:
+            label = getattr(device, "name", repr(device))
+            raise ValueError(f"{label} is not {role}: it has no {', '.join(missing)}.")
+    name, uses = collections.Counter(device.name for device in devices).most_common(1)[0]
+    if uses > 1:
+        raise ValueError(f"{uses} devices are named {name!r}. Give each role its own device.")
+
+
+def _is_simulated(device: Any) -> bool:
+    from_ophyd_sim = any(cls.__module__ == "ophyd.sim" for cls in type(device).__mro__)
+    return from_ophyd_sim or getattr(device, "simulated", False) is True
+
+
+_open: list[Bench] = []
+
+
+@contextlib.contextmanager
+def as_current(bench: Bench) -> Iterator[None]:
+    """Make `bench` the one that ``bench=None`` means, until a later one takes over."""
+    _open.append(bench)
+    try:
+        yield
+    finally:
+        _open.remove(bench)
+
+
+def resolve_bench(bench: Bench | None) -> Bench:
+    if bench is None and not _open:
+        raise ValueError("No lab is open. Call open_lab() first, or pass bench=.")
+    if bench is not None and not isinstance(bench, Bench):
+        raise ValueError(f"bench must be a Bench, such as lab.bench, not {bench!r}.")
+    return bench or _open[-1]

@@ -1,0 +1,83 @@
+"""Light through an imperfect walk."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qw_bluesky.devices.sim.settings import TwinSettings
+from qw_bluesky.walk.arrays import Complexes, Floats, plate_count, row_slice
+from qw_bluesky.walk.polarization import retarder
+
+
+class Drift:
+    """Smooth random curves that start at 0 and settle to a standard deviation of `size`.
+
+    They are sums of sines, so their values depend on the time alone and not on who asked before.
+    """
+
+    _SINES = 12
+
+    def __init__(self, rng: np.random.Generator, count: int, size: float, time_s: float) -> None:
+        self._rates = rng.standard_normal((count, self._SINES)) / time_s
+        self._phases = rng.uniform(0, 2 * np.pi, (count, self._SINES))
+        self._amplitude = size / np.sqrt(self._SINES)
+
+    def __call__(self, time_s: float) -> Floats:
+        waves = np.sin(self._rates * time_s + self._phases) - np.sin(self._phases)
+        return np.asarray(self._amplitude * waves.sum(axis=1))
+
+
+class Optics:
+    """The fixed flaws between the fibre and the coupler, drawn once."""
+
+    def __init__(
+        self, settings: TwinSettings, positions_mm: Sequence[float], rng: np.random.Generator
+    ) -> None:
+        s = self._settings = settings
+        modes = len(positions_mm)
+        self._steps = modes - 1
+        plates = plate_count(self._steps)
+        self._incoming = _rotation(rng, s.fibre_rotation_deg)[:, 0]
+        nominal = np.pi * np.array([0.5, 1, 0.5])
+        self._awp_retardance = nominal + rng.normal(0, s.retardance_error_rad, 3)
+        self._retardance = np.pi + rng.normal(0, s.retardance_error_rad, plates)
+        self._phases = rng.normal(0, s.phase_error_rad, plates)  # each plate stands in one path
+        self._phase_drift = Drift(rng, plates, s.phase_drift_rad, s.phase_drift_time_s)
+        self._centres_mm = np.array(positions_mm) + rng.normal(0, s.centre_error_mm, modes)
+        self._efficiencies = s.signal_efficiency * rng.lognormal(0, s.coupling_spread, modes)
+
+    def output(self, awp_deg: Floats, plates_deg: Floats, time_s: float) -> Floats:
+        """The probability of each output mode. Finite visibility needs a density matrix."""
+        light = self._incoming
+        for plate in retarder(awp_deg, self._awp_retardance):
+            light = plate @ light
+        phases = np.exp(1j * (self._phases + self._phase_drift(time_s))).reshape(-1, 1, 1)
+        coins = phases * retarder(plates_deg, self._retardance)
+        rho = np.outer(light, light.conj())  # over (site, polarisation)
+        for row in range(self._steps):
+            sites, coin = row + 1, coins[row_slice(row)]
+            for _ in range(2):  # U (U rho)^dagger = U rho U^dagger
+                rho = (coin @ rho.reshape(sites, 2, -1)).reshape(2 * sites, -1).conj().T
+            populations = rho.diagonal().copy()
+            rho = rho * self._settings.visibility
+            np.fill_diagonal(rho, populations)
+            path = np.arange(2 * sites)
+            displaced = np.where(path % 2, path, path + 2)  # H moves one site up
+            shifted = np.zeros((2 * sites + 2, 2 * sites + 2), dtype=np.complex128)
+            shifted[np.ix_(displaced, displaced)] = rho
+            rho = shifted
+        return np.asarray(rho.diagonal().real.reshape(-1, 2).sum(axis=1).clip(0))
+
+    def coupling(self, stage_mm: float) -> Floats:
+        """The chance that a photon in each mode is detected, with the coupler at `stage_mm`."""
+        offsets = (stage_mm - self._centres_mm) / self._settings.mode_waist_mm
+        return np.asarray(np.minimum(self._efficiencies, 1) * np.exp(-(offsets**2)))
+
+
+def _rotation(rng: np.random.Generator, size_deg: float) -> Complexes:
+    """A fibre: a retarder on a random axis, which turns a Jones vector by about `size_deg`."""
+    x, y, z = vector = rng.standard_normal(3)
+    length = np.linalg.norm(vector)
+    angle = np.radians(size_deg) * length / np.sqrt(3)
+    axis = np.array([[z, x - 1j * y], [x + 1j * y, -z]]) / length
+    return np.asarray(np.cos(angle) * np.eye(2) - 1j * np.sin(angle) * axis)

@@ -1,0 +1,43 @@
+"""What a profile can say about a twin."""
+
+from typing import Annotated
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
+
+from qw_bluesky.files.models import Settings
+
+Fraction = Annotated[float, Field(ge=0, le=1)]
+
+
+class TwinSettings(Settings):
+    """The defaults are a flawless bench. Errors and spreads are standard deviations."""
+
+    seed: NonNegativeInt = 0
+    noise_seed: NonNegativeInt | None = None
+    realtime: bool = False
+
+    zero_error_deg: NonNegativeFloat = 0
+    retardance_error_rad: NonNegativeFloat = 0
+    backlash_deg: NonNegativeFloat = 0
+    phase_error_rad: NonNegativeFloat = 0
+    visibility: Fraction = 1
+    fibre_rotation_deg: NonNegativeFloat = 0
+
+    mode_waist_mm: PositiveFloat = 0.5
+    centre_error_mm: NonNegativeFloat = 0
+    coupling_spread: Fraction = 0
+
+    pair_rate_hz: Annotated[float, Field(ge=0, le=1e10)] = 4.8e6
+    herald_efficiency: Fraction = 0.15
+    signal_efficiency: Fraction = 0.15
+    dark_rate_hz: NonNegativeFloat = 0
+    dead_time_ns: NonNegativeFloat = 0
+
+    power_drift: Fraction = 0
+    power_drift_time_s: PositiveFloat = 300
+    phase_drift_rad: NonNegativeFloat = 0
+    phase_drift_time_s: PositiveFloat = 7200
+
+    plate_speed_deg_s: PositiveFloat = 230
+    stage_speed_mm_s: PositiveFloat = 20
+    settle_s: NonNegativeFloat = 0.15

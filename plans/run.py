@@ -1,0 +1,71 @@
+"""What every measuring plan shares: one run, its scans and its result."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bluesky import preprocessors
+from bluesky.utils import MsgGenerator
+
+from qw_bluesky.devices.bench import Bench
+from qw_bluesky.plans.events import save_values
+from qw_bluesky.plans.metadata import bench_metadata, with_user_metadata
+from qw_bluesky.plans.stubs import scan_with
+from qw_bluesky.walk.arrays import Floats
+from qw_bluesky.walk.estimate import Estimate
+from qw_bluesky.walk.summary import score, summarize
+from qw_bluesky.walk.table import CoinTable
+
+
+class Run:
+    """One Bluesky run. Making it checks the metadata, and `record` opens and closes it."""
+
+    def __init__(self, bench: Bench, own: Mapping[str, Any], md: Any) -> None:
+        self._bench = bench
+        conventional = {
+            "detectors": [bench.counter.name],
+            "motors": [bench.stage.name],
+            "hints": {"dimensions": [[["mode"], "primary"]]},
+        }
+        self._start = with_user_metadata({**bench_metadata(bench), **conventional, **own}, md)
+        self._scans: list[dict[str, Any]] = []
+
+    def settable(self, table: CoinTable, polarization: str) -> CoinTable:
+        """`table` as the mounts will hold it. Raises a ValueError if a limit is in the way."""
+        self._bench.awp.check_value(polarization)
+        return CoinTable([move.target for move in self._bench.table_moves(table)])
+
+    def scan(
+        self, label: str, table: CoinTable, polarization: str, target: Floats, count_time_s: float
+    ) -> MsgGenerator[Estimate | None]:
+        """Prepare the light, set the plates, scan the modes and save the score."""
+        bench, index = self._bench, len(self._scans)
+        awp, plates = bench.awp.moves(polarization), bench.table_moves(table)
+        scan = yield from scan_with(bench, awp + plates, count_time_s, index)
+        if scan is None:
+            return None
+        row = {
+            "scan": index,
+            "label": label,
+            "polarization": polarization,
+            "plate_angles_deg": [move.target for move in plates],
+            "readback_deg": scan.reached,
+            **score(scan.estimate, target),
+        }
+        self._scans.append(row)
+        yield from save_values("scans", row)
+        return scan.estimate
+
+    def record(self, body: MsgGenerator[dict[str, Any]]) -> MsgGenerator[dict[str, Any]]:
+        """Run `body`, which returns its own part of the result. A dry run's result is empty."""
+        bench = self._bench
+        outcome: dict[str, Any] = {}
+
+        def timed() -> MsgGenerator[None]:
+            started = bench.clock.time()
+            outcome.update((yield from body), bench_s=round(float(bench.clock.time() - started), 3))
+            yield from save_values("outcome", outcome)
+
+        uid = yield from preprocessors.stage_wrapper(
+            preprocessors.run_wrapper(timed(), md=self._start), [bench.counter, bench.stage]
+        )
+        return summarize(self._start | {"uid": uid}, self._scans, outcome) if self._scans else {}

@@ -1,0 +1,121 @@
+"""A profile: the validated YAML that describes a bench."""
+
+import os
+import re
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import ConfigDict, Discriminator, Field, PositiveFloat, Tag, model_validator
+
+from qw_bluesky.devices.sim.settings import TwinSettings
+from qw_bluesky.files import read_structured, suggestion
+from qw_bluesky.files.models import Settings
+
+MAX_BENCH_STEPS = 255
+# What the catalog takes as the start of a column's name.
+_NAME = re.compile(r"(?!ts_)[a-z][a-z0-9_]{0,39}")
+_AWP_NAMES = ("awp_qwp1", "awp_hwp", "awp_qwp2")
+
+
+class DeviceSpec(Settings):
+    """A driver's name. Every further key is an option, which the driver checks."""
+
+    model_config = ConfigDict(extra="allow")
+
+    driver: str
+    name: str | None = None
+
+    @model_validator(mode="after")
+    def _check_name(self) -> Self:
+        if self.name is not None and not _NAME.fullmatch(self.name):
+            raise ValueError(
+                f"the name {self.name!r} cannot be stored. Use up to 40 lower-case letters, "
+                "digits and underscores, starting with a letter and not with ts_"
+            )
+        return self
+
+
+_Form = Discriminator(lambda value: "list" if isinstance(value, list) else "all")
+_ForAll = Annotated[DeviceSpec, Tag("all")]
+
+
+class Profile(Settings):
+    name: str
+    steps: Annotated[int, Field(ge=1, le=MAX_BENCH_STEPS)]
+    plate_step_deg: PositiveFloat | None = 0.25
+    plate_tolerance_deg: PositiveFloat | None = None
+    stage_tolerance_mm: PositiveFloat = 0.02
+    mode_spacing_mm: PositiveFloat = 4
+    mode_positions_mm: list[float] | None = None
+    plates: Annotated[_ForAll | Annotated[list[list[DeviceSpec]], Tag("list")], _Form]
+    awp: Annotated[_ForAll | Annotated[list[DeviceSpec], Tag("list")], _Form]
+    stage: DeviceSpec
+    counter: DeviceSpec
+    twin: TwinSettings | None = None
+
+    @model_validator(mode="after")
+    def _check_counts(self) -> Self:
+        if isinstance(self.plates, list):
+            lengths = [len(row) for row in self.plates]
+            if lengths != list(range(1, self.steps + 1)):
+                raise ValueError(
+                    f"plates: {self.steps} steps need rows of 1 to {self.steps}, not of {lengths}"
+                )
+        if isinstance(self.awp, list) and len(self.awp) != 3:
+            raise ValueError(f"awp: needs 3 plates (QWP, HWP, QWP), not {len(self.awp)}")
+        if len(self.positions_mm) != self.steps + 1:
+            raise ValueError(
+                f"mode_positions_mm: {self.steps} steps give {self.steps + 1} modes, "
+                f"not {len(self.positions_mm)}"
+            )
+        return self
+
+    @property
+    def positions_mm(self) -> list[float]:
+        if self.mode_positions_mm is not None:
+            return self.mode_positions_mm
+        return [float(self.mode_spacing_mm * mode) for mode in range(self.steps + 1)]
+
+    def mounts(self) -> list[tuple[str, DeviceSpec]]:
+        """Each rotation mount's default name and entry: the walk's row by row, then the AWP's."""
+        plates, awp = self.plates, self.awp
+        walk = [
+            (f"hwp_{row}_{site}", plates[row][site] if isinstance(plates, list) else plates)
+            for row in range(self.steps)
+            for site in range(row + 1)
+        ]
+        return [*walk, *zip(_AWP_NAMES, awp if isinstance(awp, list) else [awp] * 3, strict=True)]
+
+
+def load_profile(
+    profile: str | os.PathLike[str], *, steps: int | None = None, **twin_overrides: Any
+) -> Profile:
+    """Read a built-in profile or a file, with a twin's steps or settings overridden."""
+    path = _find(profile)
+    content = read_structured(path)
+    if not isinstance(content, dict):
+        raise ValueError(f"{path}: a profile is a list of 'key: value' lines, starting with steps.")
+    where = f"Profile {profile}"
+    loaded = Profile.parse({"name": path.stem} | content, where)
+    overrides = {key: value for key, value in twin_overrides.items() if value is not None}
+    if not overrides and steps in (None, loaded.steps):
+        return loaded
+    if loaded.twin is None:
+        raise ValueError(f"{where} has no twin, so its steps, seed and clock cannot be set.")
+    content = loaded.model_dump()
+    content["twin"] |= overrides
+    return Profile.parse(content | ({} if steps is None else {"steps": steps}), where)
+
+
+def _find(profile: str | os.PathLike[str]) -> Path:
+    folder = Path(str(files("qw_bluesky.profiles")))
+    built_in = {path.stem: path for path in sorted(folder.glob("*.yaml"))}
+    if isinstance(profile, str) and profile.lower() in built_in:
+        return built_in[profile.lower()]
+    path = Path(profile).expanduser()
+    if not path.is_file():
+        raise ValueError(
+            f"There is no profile or file {str(profile)!r}. {suggestion(profile, built_in)}"
+        )
+    return path

@@ -1,0 +1,60 @@
+"""A run's numbers as plain data. Plans return them, and the archive rebuilds the same ones."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from qw_bluesky.walk.arrays import Floats, positions
+from qw_bluesky.walk.metrics import classical_fidelity, fidelity, total_variation
+from qw_bluesky.walk.table import CoinTable
+
+if TYPE_CHECKING:
+    from qw_bluesky.walk.estimate import Estimate
+
+Row = Mapping[str, Any]
+
+
+def score(estimate: "Estimate", target: Floats) -> dict[str, Any]:
+    """The measured part of one event in the ``scans`` stream."""
+    measured = estimate.probabilities
+    low, high = estimate.fidelity_interval(target)
+    value = fidelity(measured, target)
+    return {
+        "target": target.tolist(),
+        "measured": measured.tolist(),
+        "errors": estimate.errors.tolist(),
+        "counts": [round(count) for count in estimate.counts],
+        "count_time_s": estimate.count_time_s,
+        "fidelity": value,
+        "fidelity_low": min(low, value),
+        "fidelity_high": max(high, value),
+        "classical_fidelity": classical_fidelity(measured, target),
+        "total_variation": total_variation(measured, target),
+    }
+
+
+def summarize(start: Row, scans: Sequence[Row], outcome: Row) -> dict[str, Any]:
+    """The result of a finished run, from its start document and its two summary streams."""
+    result = {
+        "uid": start["uid"],
+        "simulated": start["simulated"],
+        "method": start.get("method"),
+        "scans": len(scans),
+        "counting_s": sum(scan["count_time_s"] * len(scan["counts"]) for scan in scans),
+        **outcome,
+    }
+    if "paper_fidelity" not in start:
+        return result | _expand(scans[-1])
+    paper = start["paper_fidelity"]
+    cases = [{"case": s["label"], "paper_fidelity": paper.get(s["label"])} for s in scans]
+    return result | {"cases": [case | _expand(s) for case, s in zip(cases, scans, strict=True)]}
+
+
+def _expand(scan: Row) -> dict[str, Any]:
+    table = CoinTable(scan["plate_angles_deg"])
+    same = "polarization target measured errors counts fidelity classical_fidelity total_variation"
+    return {key: scan[key] for key in same.split()} | {
+        "fidelity_interval": [scan["fidelity_low"], scan["fidelity_high"]],
+        "positions": positions(table.steps),
+        "coin_ratios": table.ratios,
+        "plate_angles_deg": table.angles_deg,
+    }
