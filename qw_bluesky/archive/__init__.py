@@ -1,0 +1,1 @@
+"""Stored runs: the journal that is the truth, and the databroker catalog made from it."""

@@ -1,0 +1,1 @@
+"""Terminal tables, figures and live views. All of them read runs, and none reads a device."""

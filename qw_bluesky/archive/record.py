@@ -1,0 +1,108 @@
+"""A stored run as a typed result."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from qw_bluesky.archive.run_file import Document
+from qw_bluesky.walk.arrays import Floats
+from qw_bluesky.walk.summary import summarize
+from qw_bluesky.walk.table import CoinTable
+
+
+class Record:
+    """Any run, finished or not.
+
+    The measured values are those of the run's result, so they are None for a run that did not
+    finish or has no single distribution. `streams` has whatever was taken.
+    """
+
+    def __init__(self, documents: Iterable[Document]) -> None:
+        self.start: dict[str, Any] = {}
+        self.stop: dict[str, Any] | None = None
+        #: Each stream's events, as dicts of their data.
+        self.streams: dict[str, list[dict[str, Any]]] = {}
+        names: dict[str, str] = defaultdict(str)
+        for name, document in documents:
+            if name == "start":
+                self.start = document
+            elif name == "stop":
+                self.stop = document
+            elif name == "descriptor":
+                names[document["uid"]] = document["name"]
+            elif name == "event":
+                self.streams.setdefault(names[document["descriptor"]], []).append(document["data"])
+        outcome = self.streams.get("outcome")
+        finished = outcome and self.streams.get("scans")
+        #: What the plan returned.
+        self.result: dict[str, Any] = (
+            summarize(self.start, self.streams["scans"], outcome[0]) if outcome and finished else {}
+        )
+
+    @property
+    def uid(self) -> str:
+        return str(self.start["uid"])
+
+    @property
+    def scan_id(self) -> int:
+        return int(self.start["scan_id"])
+
+    @property
+    def time(self) -> datetime:
+        """When the run started, in the local time zone."""
+        return datetime.fromtimestamp(self.start["time"]).astimezone()
+
+    @property
+    def status(self) -> str:
+        """``success``, ``fail``, ``abort`` or ``running``."""
+        return str(self.stop["exit_status"]) if self.stop else "running"
+
+    @property
+    def simulated(self) -> bool:
+        return bool(self.start.get("simulated"))
+
+    @property
+    def fidelity(self) -> float | None:
+        return self.result.get("fidelity")
+
+    @property
+    def fidelity_interval(self) -> tuple[float, float] | None:
+        interval = self.result.get("fidelity_interval")
+        return (interval[0], interval[1]) if interval else None
+
+    @property
+    def target(self) -> Floats | None:
+        return self._array("target")
+
+    @property
+    def measured(self) -> Floats | None:
+        return self._array("measured")
+
+    @property
+    def errors(self) -> Floats | None:
+        return self._array("errors")
+
+    @property
+    def table(self) -> CoinTable | None:
+        rows = self.result.get("plate_angles_deg")
+        return CoinTable.from_angles(rows) if rows else None
+
+    def _array(self, key: str) -> Floats | None:
+        return np.array(self.result[key]) if key in self.result else None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The plan's result, with what identifies the run and how it ended."""
+        return {
+            "uid": self.uid,
+            "scan_id": self.scan_id,
+            "time": self.time.isoformat(timespec="seconds"),
+            "status": self.status,
+            "reason": (self.stop or {}).get("reason", ""),
+            "simulated": self.simulated,
+            "fidelity": None,
+            **{key: self.start.get(key) for key in ("plan_name", "target_name", "profile")},
+            **self.result,
+        }

@@ -1,0 +1,148 @@
+"""One run's file in the journal: a header line, then one JSON line for each document."""
+
+import contextlib
+import json
+import logging
+import os
+import time
+import uuid
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import BaseFileLock, FileLock
+
+FORMAT = "qw-journal"
+VERSION = 1
+
+Document = tuple[str, dict[str, Any]]
+log = logging.getLogger(__name__)
+
+
+def _line(content: Any) -> bytes:
+    # Python's JSON keeps NaN and integers of any size.
+    return json.dumps(content, default=_plain, separators=(",", ":")).encode() + b"\n"
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return dict(value) if hasattr(value, "keys") else str(value)
+
+
+def _lock(path: Path) -> BaseFileLock:
+    """Held by a run's writer. The operating system frees it when that process dies."""
+    return FileLock(path.with_suffix(".lock"), timeout=0, thread_local=False)
+
+
+def _drop(lock: BaseFileLock) -> None:
+    lock.release()
+    with contextlib.suppress(OSError):
+        os.unlink(lock.lock_file)
+
+
+class RunWriter:
+    def __init__(self, path: Path, start: dict[str, Any]) -> None:
+        self._lock = _lock(path)
+        self._lock.acquire()
+        try:
+            # Renamed into place, so that no reader meets a file without its start.
+            draft = path.with_suffix(".new")
+            draft.write_bytes(
+                _line({"format": FORMAT, "version": VERSION}) + _line(["start", start])
+            )
+            draft.replace(path)
+            self._file = path.open("ab", buffering=0)
+        except BaseException:
+            _drop(self._lock)
+            raise
+        self._synced = time.monotonic()
+
+    def write(self, name: str, document: dict[str, Any]) -> None:
+        data, end = _line([name, document]), self._file.tell()
+        try:
+            while data:
+                data = data[self._file.write(data) :]
+        except OSError:
+            self._file.truncate(end)  # half a line would spoil the next one
+            self._file.seek(end)
+            raise
+        # A write already survives the process. This is for power cuts, and is too slow for each.
+        if name == "stop" or time.monotonic() - self._synced > 1:
+            os.fsync(self._file.fileno())
+            self._synced = time.monotonic()
+
+    def close(self) -> None:
+        self._file.close()
+        _drop(self._lock)
+
+
+@dataclass(frozen=True, order=True)
+class RunFile:
+    scan_id: int
+    uid: str
+    path: Path
+
+    def documents(self) -> list[Document]:
+        """Everything stored so far. A run whose writer has died is closed as aborted."""
+        documents = self._read()
+        if documents[-1][0] == "stop":
+            return documents
+        lock = _lock(self.path)
+        try:
+            lock.acquire()
+        except TimeoutError:
+            return documents  # still running
+        except OSError:
+            return documents if os.access(self.path, os.W_OK) else [*documents, _aborted(documents)]
+        try:
+            documents = self._read()
+            if documents[-1][0] != "stop":
+                documents.append(_aborted(documents))
+                with self.path.open("r+b") as file:
+                    file.seek(file.read().rfind(b"\n") + 1)  # past the last whole line
+                    file.truncate()
+                    file.write(_line(documents[-1]))
+        finally:
+            _drop(lock)
+        return documents
+
+    def _read(self) -> list[Document]:
+        header, *lines = self.path.read_bytes().split(b"\n")
+        try:
+            mark = json.loads(header)
+            known, version = mark["format"] == FORMAT, int(mark["version"])
+        except (ValueError, KeyError, TypeError):
+            known = False
+        if not known:
+            raise ValueError(f"{self.path} is not a run's journal.")
+        if version > VERSION:
+            raise ValueError(
+                f"{self.path} has format version {version}, and this qw_bluesky reads up to "
+                f"{VERSION}. Upgrade it."
+            )
+        documents = []
+        for number, line in enumerate(lines[:-1], 2):  # what follows the last line feed is torn
+            try:
+                name, document = json.loads(line)
+                documents.append((name, document))
+            except (ValueError, TypeError):
+                log.warning("%s, line %d is damaged and was left out.", self.path, number)
+        if not documents or documents[0][0] != "start":
+            raise ValueError(f"{self.path} has lost its start document.")
+        return documents
+
+
+def _aborted(documents: list[Document]) -> Document:
+    streams = {doc["uid"]: doc["name"] for name, doc in documents if name == "descriptor"}
+    events = Counter(streams.get(doc["descriptor"]) for name, doc in documents if name == "event")
+    times = [doc["time"] for _, doc in documents if isinstance(doc.get("time"), float)]
+    return "stop", {
+        "uid": str(uuid.uuid4()),
+        "run_start": documents[0][1]["uid"],
+        "time": max(times),
+        "exit_status": "abort",
+        "reason": "The process ended before the run did.",
+        "num_events": {stream: events[stream] for stream in streams.values()},
+    }

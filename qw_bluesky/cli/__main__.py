@@ -1,0 +1,3 @@
+from qw_bluesky.cli import main
+
+main()

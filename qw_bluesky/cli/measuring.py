@@ -1,0 +1,138 @@
+"""``qw run``, ``qw train`` and ``qw shell``."""
+
+import contextlib
+import logging
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qw_bluesky.cli import options
+
+
+def run(
+    target: options.Target,
+    refine: Annotated[int, typer.Option(help="The most corrections from measured data.")] = 0,
+    goal: Annotated[
+        float | None, typer.Option(help="Refine until the fidelity is confidently this high.")
+    ] = None,
+    polarization: options.Polarization = None,
+    method: options.Method = "gradient",
+    count_time: Annotated[
+        float | None, typer.Option(help="Seconds at each mode. By default the plan chooses.")
+    ] = None,
+    plot: options.Plot = None,
+    profile: options.Profile = "sim",
+    data: options.Data = None,
+    seed: options.Seed = None,
+    steps: options.TwinSteps = None,
+    realtime: options.Realtime = False,
+    as_json: options.Json = False,
+) -> None:
+    """Train a coin table, measure it, refine it and store the run."""
+    from bluesky.utils import RunEngineInterrupted
+
+    from qw_bluesky.archive.journal import StorageError
+    from qw_bluesky.devices import DeviceError
+    from qw_bluesky.lab.session import open_lab
+    from qw_bluesky.plans import NoLightError, train_and_measure
+
+    if plot is not None:
+        from qw_bluesky.display.figures import check_figure_path
+
+        check_figure_path(plot)
+    logging.getLogger("bluesky").addHandler(logging.NullHandler())  # it would print the traceback
+    with (
+        contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout),
+        open_lab(profile, data, seed, steps=steps, realtime=realtime or None) as lab,
+    ):
+        if not as_json:
+            lab.watch()
+        plan = train_and_measure(
+            target,
+            refine=refine,
+            goal=goal,
+            count_time=count_time,
+            polarization=polarization,
+            method=method,
+        )
+        try:
+            result = lab.RE(plan).plan_result  # type: ignore[union-attr]
+        except RunEngineInterrupted:
+            lab.RE.abort("Interrupted from the keyboard.")
+            raise typer.Exit(130) from None
+        except (DeviceError, NoLightError, StorageError) as error:
+            print(f"Error: {error}", file=sys.stderr)
+            raise typer.Exit(1) from None
+        stored = lab.runs[str(result["uid"])]
+    if as_json:
+        options.print_json(result)
+    else:
+        print(f"\n{stored}")
+    if plot is not None:
+        stored.plot(plot)
+
+
+def train(
+    target: options.Target,
+    steps: Annotated[
+        int | None, typer.Option(help="By default what the weights imply, else 4.")
+    ] = None,
+    polarization: options.Polarization = None,
+    method: options.Method = "gradient",
+    plate_step: Annotated[
+        float | None, typer.Option(help="Keep the angles to multiples of this many degrees.")
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save the table as .csv, .json or .yaml.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Find a target's coin table, with no bench."""
+    from qw_bluesky import walk
+    from qw_bluesky.display.text import table_text
+
+    found = walk.train(target, steps, polarization, method, plate_step)
+    if output is not None:
+        try:
+            found.table.save(output)
+        except OSError as error:
+            raise ValueError(f"{output}: cannot be written ({error.strerror}).") from None
+    if as_json:
+        options.print_json(
+            {
+                "target": found.target.tolist(),
+                "coin_ratios": found.table.ratios,
+                "plate_angles_deg": found.table.angles_deg,
+                "fidelity": found.fidelity,
+                "polarization": found.polarization,
+                "method": found.method,
+                "iterations": len(found.history) - 1,
+            }
+        )
+    else:
+        print(
+            f"{table_text(found.table)}\n\nFidelity {found.fidelity:.6f} on a perfect bench with "
+            f"{found.polarization} light, after {len(found.history) - 1} iterations."
+        )
+
+
+def shell(
+    profile: options.Profile = "sim",
+    data: options.Data = None,
+    seed: options.Seed = None,
+    steps: options.TwinSteps = None,
+    realtime: options.Realtime = False,
+) -> None:
+    """IPython, with RE, db, runs, bench, the devices and the plans ready."""
+    from IPython.terminal.ipapp import TerminalIPythonApp
+
+    from qw_bluesky.lab.session import open_lab
+    from qw_bluesky.profiles.startup import start
+
+    with open_lab(profile, data, seed, steps=steps, realtime=realtime or None) as lab:
+        ipython = TerminalIPythonApp.instance()
+        ipython.initialize(["--no-banner"])
+        start(ipython.shell, lab)
+        ipython.start()

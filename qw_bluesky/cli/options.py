@@ -1,0 +1,45 @@
+"""Arguments that several commands share."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+Target = Annotated[
+    str,
+    typer.Argument(
+        help="uniform, gaussian, binomial, poisson, exponential or triangular, with optional "
+        "parameters as in 'gaussian(sigma=1.5)'; weights such as 1,4,6,4,1; or a file."
+    ),
+]
+Polarization = Annotated[
+    str | None,
+    typer.Option(
+        help="H, V, D, A, R, L or a Jones vector such as 0.6,0.8j. "
+        "By default R, or H where R cannot reach the target."
+    ),
+]
+Method = Annotated[str, typer.Option(help="The trainer: gradient, direct or paper.")]
+Profile = Annotated[str, typer.Option(envvar="QW_PROFILE", help="sim, ideal or a YAML file.")]
+Data = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="DIR", help="Where runs are stored. By default $QW_DATA, else your data folder."
+    ),
+]
+Seed = Annotated[
+    int | None, typer.Option(envvar="QW_SEED", help="Fix a twin's flaws and its counting noise.")
+]
+TwinSteps = Annotated[int | None, typer.Option(help="Give a twin this many steps.")]
+Realtime = Annotated[
+    bool, typer.Option("--realtime", help="Have a twin take as long as a bench would.")
+]
+Plot = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Save the run's figure as .png, .pdf or .svg.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
+
+
+def print_json(content: Any) -> None:
+    print(json.dumps(content, allow_nan=False))

@@ -1,0 +1,143 @@
+"""An open lab."""
+
+import contextlib
+import functools
+import os
+import sys
+import threading
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Self
+
+from bluesky import RunEngine
+from bluesky.utils import DefaultDuringTask, DuringTask, ProgressBarManager
+
+from qw_bluesky.archive.catalog import Catalog
+from qw_bluesky.archive.journal import Journal, data_folder
+from qw_bluesky.devices.bench import as_current
+from qw_bluesky.display.live import LivePlot, LiveScans
+from qw_bluesky.lab.assembly import assemble
+from qw_bluesky.lab.profile import Profile, load_profile
+from qw_bluesky.lab.runs import Runs
+from qw_bluesky.plans.metadata import bench_metadata, with_user_metadata
+
+if TYPE_CHECKING:
+    from databroker.v1 import Broker
+
+
+class _WhileWaiting(DuringTask):
+    """What the main thread does during a plan. A RunEngine cannot be given another later."""
+
+    def __init__(self) -> None:
+        self.task: DuringTask = DefaultDuringTask()
+
+    def block(self, blocking_event: threading.Event) -> None:
+        self.task.block(blocking_event)
+
+
+class Lab:
+    """A RunEngine, a bench and a data folder. Make one with `open_lab`.
+
+    Attributes
+    ----------
+    RE
+        Stores every run. ``RE(plan).plan_result`` is what the plan returned.
+    bench
+        The devices. Plans use it unless they are given another.
+    db, runs
+        The stored runs, through databroker and as typed results.
+    twin
+        A simulated bench's hidden state, for tests and benchmarks; otherwise None.
+    """
+
+    def __init__(self, profile: Profile, data_dir: str | os.PathLike[str] | None) -> None:
+        self.profile, self.data_dir = profile, data_folder(data_dir)
+        self.bench, self.twin = assemble(profile)
+        journal = Journal(self.data_dir)
+        journal.prepare()
+        self.runs = Runs(journal)
+        self._catalog = Catalog(journal, self.data_dir)
+        self._waiting = _WhileWaiting()
+        self._watching = False
+        self.RE = RunEngine(
+            call_returns_result=True,
+            scan_id_source=journal.next_scan_id,
+            md_normalizer=self._complete,
+            during_task=self._waiting,
+        )
+        self.RE.subscribe(journal)  # first, so that no other subscriber's failure can cost data
+        self.RE.subscribe(self._catalog, "stop")
+        self._exit = contextlib.ExitStack()
+        self._exit.callback(self._catalog.close)
+        self._exit.callback(journal.close)
+        self._exit.enter_context(as_current(self.bench))
+
+    @functools.cached_property
+    def db(self) -> "Broker":
+        from qw_bluesky.archive.broker import JournalBroker  # slow to import
+
+        return JournalBroker(self._catalog)
+
+    def watch(self, *, plot: bool = False) -> None:
+        """Print each scan as it ends, with progress bars on a terminal and a plot if asked."""
+        if self._watching:
+            return
+        self._watching = True
+        self.RE.subscribe(LiveScans())
+        if sys.stdout.isatty():
+            self.RE.waiting_hook = ProgressBarManager()  # type: ignore[assignment]
+        if plot:
+            self._waiting.task = live_plot = LivePlot()
+            self.RE.subscribe(live_plot)
+
+    def close(self) -> None:
+        """Abort a paused plan, and let go of the bench and the data folder."""
+        with self._exit:
+            if self.RE.state == "paused":
+                self.RE.abort("The lab was closed.")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<Lab {self.profile.name!r}: {self.bench!r}, data in {self.data_dir}>"
+
+    def _complete(self, md: Any) -> dict[str, Any]:
+        """Check what was passed as ``RE(plan, key=value)``, and mark other people's plans too."""
+        per_call, *others = md.maps
+        own: Mapping[str, Any] = {k: v for layer in reversed(others) for k, v in layer.items()}
+        if "bench" in own:
+            return {**own, **with_user_metadata(others[0], per_call)}
+        ours = bench_metadata(self.bench)
+        marks = {"simulated": ours["simulated"], "scan_id": others[-1]["scan_id"]}
+        return {**ours, **md, **marks}
+
+
+def open_lab(
+    profile: str | os.PathLike[str] = "sim",
+    data_dir: str | os.PathLike[str] | None = None,
+    seed: int | None = None,
+    *,
+    steps: int | None = None,
+    realtime: bool | None = None,
+) -> Lab:
+    """Open a bench and a data folder, moving nothing. Use it in a ``with``, or call `close`.
+
+    Parameters
+    ----------
+    profile
+        ``"sim"``, ``"ideal"`` or a YAML file's path.
+    data_dir
+        Where runs are stored: by default ``$QW_DATA``, else the user's data folder.
+    seed
+        Fixes a twin's flaws and its counting noise. Without it the flaws come from the profile's
+        seed, and the noise is fresh; both seeds are recorded.
+    steps
+        A twin's number of steps, in place of the profile's.
+    realtime
+        Have a twin take as long as a bench would, instead of keeping a virtual clock.
+    """
+    loaded = load_profile(profile, steps=steps, seed=seed, noise_seed=seed, realtime=realtime)
+    return Lab(loaded, data_dir)
