@@ -149,4 +149,6 @@ class Stage(Axis):
 
     def __init__(self, *, name: str, **options: Any) -> None:
         self.options = o = self.Options.parse(options, name)
-        super().__init__(name=name, zero_offset=o.zero_offset_mm, step=o.step_mm, limits=o.limits_mm)
+        super().__init__(
+            name=name, zero_offset=o.zero_offset_mm, step=o.step_mm, limits=o.limits_mm
+        )

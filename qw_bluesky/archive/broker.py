@@ -1,15 +1,16 @@
 """databroker's face on the catalog."""
 
+import numbers
 from typing import Any
 
 from databroker.utils import wrap_in_deprecated_doct
-from databroker.v1 import Broker, Registry
+from databroker.v1 import Broker, Header, Registry
 
 from qw_bluesky.archive.catalog import Catalog
 
 
 class JournalBroker(Broker):
-    """A Broker that opens its catalog at the first query, and has it catch up before each."""
+    """A Broker that opens its catalog at the first query, and fills in what each query needs."""
 
     def __init__(self, catalog: Catalog) -> None:  # Broker's own would open the catalog at once
         self._source = catalog
@@ -20,14 +21,36 @@ class JournalBroker(Broker):
         return self._source.client()
 
     @property
-    def _reg(self) -> Registry:
+    def _reg(self) -> Registry:  # type: ignore[override]
         return Registry(self._catalog)
 
+    @property
+    def v2(self) -> Any:
+        return self._source.caught_up()
+
+    @property
+    def v3(self) -> Any:
+        return self.v2.v3
+
+    def __call__(self, text_search: str | None = None, **kwargs: Any) -> Any:
+        self._source.caught_up()
+        return super().__call__(text_search, **kwargs)
+
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, slice):  # Tiled refuses db[-2:]
-            count = len(self._catalog)
-            return [self[index - count] for index in range(count)[key]]
-        return super().__getitem__(key)
+        # The journal knows the order of runs, and one run need not wait for all the others.
+        journal = self._source.journal
+        if isinstance(key, slice):
+            return [self[f.uid] for f in [f for f in journal.files() if f.is_finished()][key]]
+        if not isinstance(key, str | numbers.Integral):
+            return [self[each] for each in key]
+        file = journal.find(key if isinstance(key, str) else int(key), finished=True)
+        if not file.is_finished():
+            raise KeyError(f"Run {file.scan_id} has not ended. Until it has, `runs` can read it.")
+        return Header(self._source.client([file])[file.uid], self)
+
+    def get_table(self, *args: Any, **kwargs: Any) -> Any:
+        # databroker's order of columns changes from one process to the next.
+        return super().get_table(*args, **kwargs).sort_index(axis="columns")
 
     def __repr__(self) -> str:
         return "<databroker.Broker over the embedded catalog>"

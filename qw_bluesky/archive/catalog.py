@@ -4,6 +4,8 @@ import json
 import logging
 import shutil
 import threading
+import time
+from collections.abc import Iterable
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -23,10 +25,10 @@ log = logging.getLogger(__name__)
 
 
 class Catalog:
-    """Finished runs are copied from the journal: in the background, and before every query."""
+    """Finished runs are copied from the journal: in the background, and when a query needs them."""
 
     def __init__(self, journal: Journal, data_dir: Path) -> None:
-        self._journal, self._folder = journal, data_dir / "catalog"
+        self.journal, self._folder = journal, data_dir / "catalog"
         self._processes = FileLock(data_dir / "catalog.lock", _LOCK_TIMEOUT_S, thread_local=False)
         self._threads = threading.RLock()
         self._tiled: EmbeddedTiled | None = None
@@ -41,20 +43,21 @@ class Catalog:
             self._timer.daemon = True
             self._timer.start()
 
-    def client(self) -> Any:
-        """A Tiled client that has every finished run."""
+    def client(self, files: Iterable[RunFile] = ()) -> Any:
+        """A Tiled client that has at least those of `files` that are finished."""
+        stored = self._stored() if self._tiled else set()
+        for file in files:
+            if file.uid not in stored:
+                with self._threads, self._processes:
+                    self._copy(self._opened(), file)
+                time.sleep(0.001)  # locks are not fair, and a query may be waiting for this one
         with self._threads:
-            if self._closed:
-                raise ValueError("This lab is closed. Open it again to query its runs.")
-            if self._tiled is None:
-                with self._processes:
-                    self._tiled = self._open()
-            stored = self._stored()
-            for file in self._journal.files():
-                if file.uid not in stored and file.uid not in self._given_up and not self._closed:
-                    with self._processes:
-                        self._copy(self._tiled, file)
-            return self._tiled.client
+            return self._opened().client
+
+    def caught_up(self) -> Any:
+        """A Tiled client that has every finished run."""
+        self.client()
+        return self.client(self.journal.files())
 
     def close(self) -> None:
         """Finish the run being copied, if any, and leave the rest to the next opening."""
@@ -69,10 +72,18 @@ class Catalog:
     def _catch_up_quietly(self) -> None:
         self._timer = None
         try:
-            self.client()
+            self.caught_up()
         except Exception as error:
             if not self._closed:
                 log.warning("The catalog is behind (%s). The journal has every run.", error)
+
+    def _opened(self) -> "EmbeddedTiled":
+        if self._closed:
+            raise ValueError("This lab is closed. Open it again to query its runs.")
+        if self._tiled is None:
+            with self._processes:
+                self._tiled = self._open()
+        return self._tiled
 
     def _open(self) -> "EmbeddedTiled":
         from qw_bluesky.archive.embedded import EmbeddedTiled  # seconds to import
@@ -96,7 +107,7 @@ class Catalog:
         return set(path.read_text(errors="replace").split()) if path.exists() else set()
 
     def _copy(self, tiled: "EmbeddedTiled", file: RunFile) -> None:
-        if file.uid in self._stored():  # another process was quicker
+        if file.uid in self._given_up or file.uid in self._stored():  # by another process, maybe
             return
         documents = []
         try:

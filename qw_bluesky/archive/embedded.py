@@ -59,5 +59,3 @@ class EmbeddedTiled:
 
     def close(self) -> None:
         self._context.close()
-
-

@@ -1,6 +1,7 @@
 """The data folder's journal: a file for each run, written as its documents arrive."""
 
-import contextlib
+import itertools
+import operator
 import os
 import re
 from pathlib import Path
@@ -20,7 +21,9 @@ class StorageError(RuntimeError):
 
 def data_folder(data_dir: str | os.PathLike[str] | None) -> Path:
     """The given folder, else $QW_DATA, else the user's data folder."""
-    chosen = data_dir or os.environ.get("QW_DATA") or platformdirs.user_data_dir("qw_bluesky", False)
+    chosen = (
+        data_dir or os.environ.get("QW_DATA") or platformdirs.user_data_dir("qw_bluesky", False)
+    )
     return Path(chosen).expanduser().resolve()
 
 
@@ -39,6 +42,24 @@ class Journal:
         matches = filter(None, map(_FILE_NAME.fullmatch, names))
         return sorted(RunFile(int(m[1]), m[2], self.folder / m[0]) for m in matches)
 
+    def find(self, key: int | str, *, finished: bool = False) -> RunFile:
+        """A run by scan_id, by the start of its uid, or counting back from -1."""
+        files, where = self.files(), self.folder.parent
+        if isinstance(key, str):
+            found = [file for file in files if file.uid.startswith(key.lower())]
+            if len(found) > 1:
+                raise KeyError(f"{len(found)} runs have a uid that starts with {key!r}. Give more.")
+        elif operator.index(key) < 0:
+            backwards = (file for file in reversed(files) if not finished or file.is_finished())
+            found = list(itertools.islice(backwards, -key))
+            if len(found) < -key:
+                raise IndexError(f"There is no run {key}: {where} holds {len(found)}.")
+        else:
+            found = [file for file in files if file.scan_id == key]
+        if not found:
+            raise KeyError(f"There is no run {key!r} in {where}.")
+        return found[-1]
+
     def prepare(self) -> None:
         """Make sure that runs can be written, and close those that a dead process left open."""
         try:
@@ -51,9 +72,7 @@ class Journal:
                 "Choose another data folder."
             ) from None
         for file in self.files():
-            if file.path.with_suffix(".lock").exists():
-                with contextlib.suppress(ValueError):
-                    file.documents()
+            file.is_finished()
 
     def next_scan_id(self, md: Any = None) -> int:
         """A number that no run in this folder has, even with several processes at work."""
@@ -81,7 +100,9 @@ class Journal:
 
     def _append(self, name: str, document: dict[str, Any]) -> None:
         parent = document.get("descriptor") or document.get("resource") or ""
-        run = document.get("run_start") or self._runs.get(parent) or next(reversed(self._writers), "")
+        run = (
+            document.get("run_start") or self._runs.get(parent) or next(reversed(self._writers), "")
+        )
         if run not in self._writers:  # its start could not be written, which has been reported
             return
         if name in ("descriptor", "resource"):

@@ -84,6 +84,13 @@ class RunFile:
     uid: str
     path: Path
 
+    def is_finished(self) -> bool:
+        """False while a live process writes it. A dead writer's run is closed on the way."""
+        try:
+            return not self.path.with_suffix(".lock").exists() or self.documents()[-1][0] == "stop"
+        except ValueError:
+            return True  # damaged, which whoever reads it will hear
+
     def documents(self) -> list[Document]:
         """Everything stored so far. A run whose writer has died is closed as aborted."""
         documents = self._read()

@@ -110,7 +110,9 @@ def _draw_triangle(axes: Axes, table: CoinTable) -> None:
 
 def _draw_bars(axes: Axes, scan: Row) -> None:
     x = np.array(positions(len(scan["target"]) - 1))
-    axes.bar(x, scan["measured"], 1.4, yerr=scan["errors"], capsize=3, color=_BLUE, label="measured")
+    axes.bar(
+        x, scan["measured"], 1.4, yerr=scan["errors"], capsize=3, color=_BLUE, label="measured"
+    )
     axes.hlines(scan["target"], x - 0.85, x + 0.85, colors=_RED, linestyles="--", label="target")
     axes.set(xlabel="position x", ylabel="probability")
     axes.set_ylim(0, 1.2 * max(*scan["measured"], *scan["target"]))

@@ -22,7 +22,9 @@ def printable(text: object) -> str:
 
 
 def _grid(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    table = Table(*header, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+    table = Table(
+        *header, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0)
+    )
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))  # Text is never read as markup
     output = io.StringIO()

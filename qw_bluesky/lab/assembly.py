@@ -41,9 +41,7 @@ def assemble(profile: Profile) -> tuple[Bench, Twin | None]:
     return bench, twin
 
 
-def _create(
-    role: str, spec: DeviceSpec, twin: Twin | None, *, wrong: Any, **mount: Any
-) -> Any:
+def _create(role: str, spec: DeviceSpec, twin: Twin | None, *, wrong: Any, **mount: Any) -> Any:
     """The device for `role`. `wrong` is the kind of driver that cannot fill it."""
     driver, options = load_driver(spec.driver), dict(spec.model_extra or {})
     is_class = isinstance(driver, type)

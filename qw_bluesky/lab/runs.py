@@ -1,7 +1,6 @@
 """Stored runs that can print and plot themselves. Reading them needs no instruments."""
 
 import logging
-import operator
 import os
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, overload
@@ -65,22 +64,9 @@ class Runs:
     @overload
     def __getitem__(self, key: slice) -> list[Run]: ...
     def __getitem__(self, key: Any) -> Run | list[Run]:
-        files, where = self._journal.files(), self._journal.folder.parent
         if isinstance(key, slice):
-            return list(_readable(files[key]))
-        if isinstance(key, str):
-            found = [file for file in files if file.uid.startswith(key.lower())]
-            if len(found) > 1:
-                raise KeyError(f"{len(found)} runs have a uid that starts with {key!r}. Give more.")
-        elif operator.index(key) < 0:
-            if -key > len(files):
-                raise IndexError(f"There is no run {key}: {where} holds {len(files)}.")
-            found = [files[key]]
-        else:
-            found = [file for file in files if file.scan_id == key]
-        if not found:
-            raise KeyError(f"There is no run {key!r} in {where}.")
-        return Run(found[-1].documents())
+            return list(_readable(self._journal.files()[key]))
+        return Run(self._journal.find(key).documents())
 
     def __repr__(self) -> str:
         latest = [run.to_dict() for run in self[-10:]]

@@ -84,7 +84,9 @@ class CoinTable:
             rows = ",\n  ".join(json.dumps(row) for row in self.angles_deg)
             text = f'{{"plate_angles_deg": [\n  {rows}\n]}}'
         else:
-            text = "\n".join(["plate_angles_deg", *(",".join(map(str, r)) for r in self.angles_deg)])
+            text = "\n".join(
+                ["plate_angles_deg", *(",".join(map(str, r)) for r in self.angles_deg)]
+            )
         path.write_text(text + "\n", encoding="utf-8")
 
     @property

@@ -1,0 +1,40 @@
+import numpy as np
+
+from qw_bluesky import simulate, train
+from qw_bluesky.walk.estimate import Count, estimate
+from qw_bluesky.walk.refinement import Refinement
+
+
+def counted(distribution, photons=1e7):
+    return estimate([Count(round(p * photons), 0, 1e10, 1, 3) for p in distribution])
+
+
+def loop_for(training, count_time_s=1.0):
+    return Refinement(
+        training, rounds=5, goal=None, count_time_s=count_time_s, step_deg=None, learning_rate=1
+    )
+
+
+def test_after_a_worse_scan_it_returns_to_the_best_and_steps_shorter():
+    training = train("uniform")
+    loop, start = loop_for(training), training.table
+    loop.tell(start, counted([0.22, 0.18, 0.2, 0.2, 0.2]))
+    first = loop.propose()
+    loop.tell(first, counted([0.1, 0.3, 0.2, 0.2, 0.2]))
+    second = loop.propose()
+    long, short = (table.flat_deg - start.flat_deg for table in (first, second))
+    assert loop.best == start
+    assert 0 < np.linalg.norm(short) < np.linalg.norm(long)
+    assert short @ long > 0
+
+
+def test_noise_is_not_chased():
+    training = train("uniform", method="direct")
+    noisy = counted(simulate(training.table) + np.array([1, -1, 0, 1, -1]) * 1e-3, photons=1e4)
+    fixed, free = loop_for(training), loop_for(training, count_time_s=None)
+    for loop in fixed, free:
+        loop.tell(training.table, noisy)
+    assert fixed.propose() is None
+    assert "shot noise" in fixed.stop_reason
+    assert free.propose() == training.table
+    assert free.count_time_s > 10
