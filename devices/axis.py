@@ -79,7 +79,7 @@ class Axis(Device, PositionerBase):
         if not math.isfinite(value) or (low < high and not low <= value <= high):
             raise LimitError(f"{value:g} {self.egu} is outside the limits {low:g} to {high:g}")
 
-    def move(  # type: ignore[override]  # as ophyd's own positioners add `wait`
+    def move(
         self,
         position: float,
         wait: bool = True,

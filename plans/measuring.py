@@ -138,14 +138,6 @@ def train_and_measure(
             learning_rate=learning_rate,
         )
     )
-    loop = Refinement(
-        training,
-        rounds=rounds,
-        goal=goal,
-        count_time_s=None if count_time is None else float(count_time),
-        step_deg=bench.plate_step_deg,
-        learning_rate=check_learning_rate(refine_learning_rate, training.method, default=1.0),
-    )
     start = _describe(
         "train_and_measure",
         wanted,
@@ -160,6 +152,15 @@ def train_and_measure(
     )
     run = Run(bench, start | {"method": training.method}, md)
     run.settable(training.table, training.polarization)
+    loop = Refinement(
+        training,
+        rounds=rounds,
+        goal=goal,
+        count_time_s=None if count_time is None else float(count_time),
+        step_deg=bench.plate_step_deg,
+        learning_rate=check_learning_rate(refine_learning_rate, training.method, default=1.0),
+        settable=lambda table: run.settable(table, training.polarization),
+    )
     return (yield from run.record(_close_the_loop(run, training, loop, rounds, goal)))
 
 

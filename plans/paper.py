@@ -54,7 +54,6 @@ def reproduce_paper(
     start = {
         "plan_name": "reproduce_paper",
         "target": {label: target for label, _, _, target in cases},
-        "target_name": "the paper's",
         "method": trained["uniform"].method,
         "paper_fidelity": _FIDELITY,
         "plan_args": {"count_time": count_time},

@@ -7,6 +7,7 @@ from typing import Any
 import bluesky.plan_stubs
 import bluesky.plans
 import numpy
+import pandas
 from bluesky.run_engine import RunEngineResult
 from bluesky.simulators import summarize_plan
 
@@ -39,6 +40,8 @@ def start(shell: Any, lab: Lab) -> None:
 
     lab.watch(plot=_enable_plots(shell))
     shell.push(namespace(lab))
+    if not pandas.get_option("display.max_columns"):  # else a terminal hides most of a run's
+        pandas.set_option("display.max_columns", 20)
     shell.register_magics(BlueskyMagics)
     shell.display_formatter.formatters["text/plain"].for_type(RunEngineResult, _brief_result)
     print(
@@ -61,7 +64,7 @@ def load_ipython_extension(shell: Any) -> None:
 def _enable_plots(shell: Any) -> bool:
     """Whether figures can be seen. If so, their windows stay alive at the prompt."""
     import matplotlib
-    from matplotlib.backends import BackendFilter, backend_registry
+    from matplotlib.backends.registry import BackendFilter, backend_registry
 
     backend = matplotlib.get_backend()
     if backend.lower() in backend_registry.list_builtin(BackendFilter.NON_INTERACTIVE):

@@ -4,7 +4,6 @@ import secrets
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from qw_bluesky.devices.sim.clocks import RealClock, VirtualClock
 from qw_bluesky.devices.sim.mechanics import Mechanism
@@ -12,6 +11,7 @@ from qw_bluesky.devices.sim.optics import Drift, Optics
 from qw_bluesky.devices.sim.settings import TwinSettings
 from qw_bluesky.walk.arrays import Floats, plate_count
 from qw_bluesky.walk.metrics import fidelity
+from qw_bluesky.walk.targets import TargetLike, resolve_target
 
 
 class Twin:
@@ -60,8 +60,9 @@ class Twin:
             raise ValueError("The twin has no light, so it has no distribution.")
         return np.asarray(paired / paired.sum())
 
-    def true_fidelity(self, target: ArrayLike) -> float:
-        return fidelity(self.true_distribution(), target)
+    def true_fidelity(self, target: TargetLike) -> float:
+        wanted = resolve_target(target, len(self._positions_mm) - 1)
+        return fidelity(self.true_distribution(), wanted.probabilities)
 
     def _output(self, time_s: float) -> Floats:
         awp, plates = (np.array([m.actual for m in group]) for group in (self.awp, self.plates))

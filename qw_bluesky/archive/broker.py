@@ -21,7 +21,7 @@ class JournalBroker(Broker):
         return self._source.client()
 
     @property
-    def _reg(self) -> Registry:  # type: ignore[override]
+    def _reg(self) -> Registry:
         return Registry(self._catalog)
 
     @property
@@ -48,9 +48,13 @@ class JournalBroker(Broker):
             raise KeyError(f"Run {file.scan_id} has not ended. Until it has, `runs` can read it.")
         return Header(self._source.client([file])[file.uid], self)
 
-    def get_table(self, *args: Any, **kwargs: Any) -> Any:
-        # databroker's order of columns changes from one process to the next.
-        return super().get_table(*args, **kwargs).sort_index(axis="columns")
+    def get_table(self, headers: Any, *args: Any, **kwargs: Any) -> Any:
+        table = super().get_table(headers, *args, **kwargs)
+        if not isinstance(headers, Header):
+            return table
+        # As the devices were read. databroker's own order changes from one process to the next.
+        read = [key for descriptor in headers.descriptors for key in descriptor["data_keys"]]
+        return table[[key for key in dict.fromkeys([*read, *table.columns]) if key in table]]
 
     def __repr__(self) -> str:
         return "<databroker.Broker over the embedded catalog>"

@@ -3,8 +3,8 @@
 import contextlib
 import logging
 import secrets
+import shutil
 import sqlite3
-import warnings
 from pathlib import Path
 
 from bluesky_tiled_plugins import TiledWriter
@@ -25,6 +25,7 @@ default_serialization_registry.register("BlueskyRun", "application/json-seq", js
 class EmbeddedTiled:
     def __init__(self, folder: Path, *, new: bool) -> None:
         catalog, tables, arrays = folder / "catalog.db", folder / "tables.db", folder / "arrays"
+        self._arrays = arrays
         arrays.mkdir(parents=True, exist_ok=True)
         for database in (tables,) if new else (tables, catalog):
             # WAL lets one process read while another writes. This also fails on a damaged file.
@@ -40,10 +41,8 @@ class EmbeddedTiled:
             writable_storage=[str(arrays), f"sqlite:///{tables}"],
             init_if_not_exists=new,  # which can start a second Python
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Starlette's deprecations are Tiled's to answer
-            app = build_app(tree, authentication=Authentication(single_user_api_key=_API_KEY))
-            self._context = Context.from_app(app, api_key=_API_KEY)
+        app = build_app(tree, authentication=Authentication(single_user_api_key=_API_KEY))
+        self._context = Context.from_app(app, api_key=_API_KEY)
         self._root = from_context(self._context)
         self.client = self._root.sort(("start.time", 1))
 
@@ -52,6 +51,7 @@ class EmbeddedTiled:
         uid = documents[0][1]["uid"]
         if uid in self._root:
             self._root.delete_contents(uid, recursive=True, external_only=False)
+        shutil.rmtree(self._arrays / uid, ignore_errors=True)  # written, but never registered
         # One batch for each stream: a column's type is fixed by the first batch that it sees.
         writer = TiledWriter(self._root, max_array_size=0, batch_size=len(documents) + 2)
         for name, document in documents:

@@ -2,13 +2,35 @@
 
 import contextlib
 import logging
+import signal
 import sys
+import threading
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from qw_bluesky.cli import options
+
+
+@contextlib.contextmanager
+def _pause_at_once(engine: Any) -> Iterator[None]:
+    """Bluesky's own Ctrl-C waits for the gate to end, and it leaves SIGTERM unhandled."""
+
+    def pause() -> None:
+        with contextlib.suppress(RuntimeError):  # it has already paused or ended
+            engine.request_pause()
+
+    def handle(*_: object) -> None:
+        threading.Thread(target=pause, daemon=True).start()
+
+    before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
 
 
 def run(
@@ -49,6 +71,7 @@ def run(
     ):
         if not as_json:
             lab.watch()
+        lab.RE.context_managers = [_pause_at_once]
         plan = train_and_measure(
             target,
             refine=refine,
@@ -60,7 +83,7 @@ def run(
         try:
             result = lab.RE(plan).plan_result  # type: ignore[union-attr]
         except RunEngineInterrupted:
-            lab.RE.abort("Interrupted from the keyboard.")
+            lab.RE.abort()
             raise typer.Exit(130) from None
         except (DeviceError, NoLightError, StorageError) as error:
             print(f"Error: {error}", file=sys.stderr)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from bluesky.callbacks.core import CallbackBase
 from bluesky.utils import DuringTask
 
-from qw_bluesky.display.text import ending_text, printable
+from qw_bluesky.display.text import ending_text
 from qw_bluesky.display.view import headline
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class LiveScans(_Live):
     """Prints one line for each scan."""
 
     def start(self, doc: Any) -> None:
-        print(printable(headline(doc)), flush=True)
+        print(headline(doc), flush=True)
 
     def _row(self, stream: str, data: dict[str, Any]) -> None:
         if stream == "training":

@@ -1,7 +1,6 @@
 """Runs and tables as text."""
 
 import io
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,15 +9,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from qw_bluesky.display.view import RunView, headline
+from qw_bluesky.display.view import RunView, headline, printable
 from qw_bluesky.walk.table import CoinTable
 
 _MOST_ROWS_SHOWN = 12
-
-
-def printable(text: object) -> str:
-    """A user's text without the control characters that a terminal would obey."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", str(text))
 
 
 def _grid(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -50,7 +44,7 @@ def fidelity_text(result: Mapping[str, Any]) -> str:
 def run_text(run: RunView) -> str:
     """Everything that a person wants to know of a run."""
     start, result = run.start, run.result
-    parts = [printable(f"{headline(start)}  uid {start['uid'][:8]}")]
+    parts = [f"{headline(start)}  uid {start['uid'][:8]}"]
     if not result:
         counts = len(run.streams.get("primary", []))
         return f"{parts[0]}\n{ending_text(run.stop)} It has {counts} primary events."

@@ -13,7 +13,7 @@ from qw_bluesky.walk.arrays import row_slice
 
 def assemble(profile: Profile) -> tuple[Bench, Twin | None]:
     """Create every device, moving none."""
-    twin = profile.twin and Twin(profile.twin, profile.positions_mm)
+    twin = Twin(profile.twin, profile.positions_mm) if profile.twin else None
     try:
         mounts = [
             _create(name, spec, twin, wrong=Stage, slot=slot, step_deg=profile.plate_step_deg)
@@ -28,7 +28,7 @@ def assemble(profile: Profile) -> tuple[Bench, Twin | None]:
             plate_step_deg=profile.plate_step_deg,
             plate_tolerance_deg=profile.plate_tolerance_deg,
             stage_tolerance_mm=profile.stage_tolerance_mm,
-            clock=twin and twin.clock,
+            clock=twin.clock if twin else None,
             metadata={
                 "profile": profile.name,
                 "profile_settings": profile.model_dump(mode="json"),

@@ -4,34 +4,25 @@ import contextlib
 import functools
 import os
 import sys
-import threading
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 from bluesky import RunEngine
-from bluesky.utils import DefaultDuringTask, DuringTask, ProgressBarManager
+from bluesky.utils import ProgressBarManager
 
 from qw_bluesky.archive.catalog import Catalog
+from qw_bluesky.archive.copier import Copier
 from qw_bluesky.archive.journal import Journal, data_folder
 from qw_bluesky.devices.bench import as_current
 from qw_bluesky.display.live import LivePlot, LiveScans
 from qw_bluesky.lab.assembly import assemble
+from qw_bluesky.lab.engine import WhileWaiting, event_loop
 from qw_bluesky.lab.profile import Profile, load_profile
 from qw_bluesky.lab.runs import Runs
 from qw_bluesky.plans.metadata import bench_metadata, with_user_metadata
 
 if TYPE_CHECKING:
     from databroker.v1 import Broker
-
-
-class _WhileWaiting(DuringTask):
-    """What the main thread does during a plan. A RunEngine cannot be given another later."""
-
-    def __init__(self) -> None:
-        self.task: DuringTask = DefaultDuringTask()
-
-    def block(self, blocking_event: threading.Event) -> None:
-        self.task.block(blocking_event)
 
 
 class Lab:
@@ -55,19 +46,22 @@ class Lab:
         journal = Journal(self.data_dir)
         journal.prepare()
         self.runs = Runs(journal)
-        self._catalog = Catalog(journal, self.data_dir)
-        self._waiting = _WhileWaiting()
+        self._catalog = Catalog(self.data_dir)
+        copier = Copier(self.data_dir)
+        self._waiting = WhileWaiting()
         self._watching = False
         self.RE = RunEngine(
+            loop=event_loop(),
             call_returns_result=True,
             scan_id_source=journal.next_scan_id,
             md_normalizer=self._complete,
             during_task=self._waiting,
         )
         self.RE.subscribe(journal)  # first, so that no other subscriber's failure can cost data
-        self.RE.subscribe(self._catalog, "stop")
+        self.RE.subscribe(copier, "stop")
         self._exit = contextlib.ExitStack()
         self._exit.callback(self._catalog.close)
+        self._exit.callback(copier.close)
         self._exit.callback(journal.close)
         self._exit.enter_context(as_current(self.bench))
 
@@ -93,7 +87,7 @@ class Lab:
         """Abort a paused plan, and let go of the bench and the data folder."""
         with self._exit:
             if self.RE.state == "paused":
-                self.RE.abort("The lab was closed.")
+                self.RE.abort()
 
     def __enter__(self) -> Self:
         return self

@@ -82,7 +82,7 @@ def estimate(counts: Sequence[Count]) -> Estimate:
     if gammainc(coincidences.sum(), accidentals.sum() + 1) > 1e-6 or not shares.any():
         raise NoLightError(
             f"No light: {coincidences.sum():.0f} coincidences in all modes, where accidentals "
-            f"explain {accidentals.sum():.1f}. Heralds arrive at {np.mean(heralds / time_s):.3g}/s. "
+            f"explain {accidentals.sum():.1f}, and {np.mean(heralds / time_s):.3g} heralds/s. "
             "If that is their dark rate, the source is off. Otherwise the beam is blocked or "
             "misaligned, or the count time is too short."
         )

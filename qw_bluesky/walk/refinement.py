@@ -1,6 +1,7 @@
 """The closed loop's decisions: which table to scan next, for how long, and when to stop."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,7 +30,10 @@ class _Trial:
 
 
 class Refinement:
-    """Call `tell` after each scan and `propose` before the next, until that returns None."""
+    """Call `tell` after each scan and `propose` before the next, until that returns None.
+
+    `settable` gives a table as the mounts would hold it, or raises a ValueError at their limits.
+    """
 
     def __init__(
         self,
@@ -40,6 +44,7 @@ class Refinement:
         count_time_s: float | None,
         step_deg: float | None,
         learning_rate: float,
+        settable: Callable[[CoinTable], CoinTable],
     ) -> None:
         self.count_time_s = count_time_s or FIRST_COUNT_S
         self.corrections = 0
@@ -47,7 +52,7 @@ class Refinement:
         self._target, self._method = training.target, training.method
         self._jones = jones_vector(training.polarization)
         self._rounds, self._goal, self._step_deg = rounds, goal, step_deg
-        self._learning_rate = learning_rate
+        self._learning_rate, self._settable = learning_rate, settable
         self._chooses_time = count_time_s is None
         self._distrust = _DISTRUST
         self._trials: list[_Trial] = []
@@ -77,6 +82,11 @@ class Refinement:
         elif (table := self._correct(latest)) is None:
             self.stop_reason = "the mounts' steps allow no better table"
         else:
+            try:
+                table = self._settable(table)
+            except ValueError as error:
+                self.stop_reason = f"a limit is in the way: {str(error).rstrip('.')}"
+                return None
             self.corrections += 1
             return table
         return None

@@ -1,16 +1,19 @@
 import shutil
-import threading
+import subprocess
+import sys
+import time
 
 import bluesky.plans as bp
 import databroker
 import numpy as np
 import pytest
 from event_model import DocumentNames, schema_validators
+from filelock import FileLock
+from helpers import python
 from ophyd import Signal
 
 from qw_bluesky import open_lab
-from qw_bluesky.archive import catalog
-from qw_bluesky.archive.embedded import EmbeddedTiled
+from qw_bluesky.archive import copier
 from qw_bluesky.plans import NoLightError, train_and_measure
 
 
@@ -30,10 +33,11 @@ def test_a_run_comes_back_whole_through_databroker_and_after_a_move(tmp_path):
         expected = {"plan_name": "train_and_measure", "method": "gradient", "profile": "sim"}
         expected |= {"seed": 3, "noise_seed": 3, "simulated": True, "operator": "night shift"}
         assert {key: start[key] for key in expected} == expected
-    shutil.move("here", "there #2")
-    with open_lab("sim", "there #2") as lab:
+    shutil.move("here", "thére too")
+    with open_lab("sim", "thére too") as lab:
         header = lab.db[-1]
         assert header.table()["counter_coincidences"].tolist()[-5:] == result["counts"]
+        assert list(header.table().columns[:2]) == ["scan", "mode"]
         scans = header.table("scans")
         assert scans["fidelity"].iloc[-1] == result["fidelity"]
         assert scans["measured"].iloc[-1].tolist() == result["measured"]
@@ -59,6 +63,13 @@ def test_lookups_and_searches_see_failed_runs_and_other_plans(lab):
     assert db[1].start["simulated"] is True
 
 
+def test_a_folder_that_tiled_would_misread(tmp_path):
+    with open_lab(data_dir="night #2") as lab:
+        count(lab)
+        assert len(lab.db[-1].table()) == 2
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["cache", "night #2"]
+
+
 def test_a_column_may_start_with_whole_numbers(lab):
     signal = Signal(name="angle", value=0)
     lab.RE(bp.list_scan([], signal, [0, 22.5]))
@@ -82,26 +93,44 @@ def test_a_damaged_catalog_is_mended_from_the_journal(damage):
         assert lab.db[-1].table().equals(before)
 
 
-def test_a_stuck_or_broken_catalog_neither_holds_up_nor_fails_a_plan(lab, monkeypatch, caplog):
-    entered, release = threading.Event(), threading.Event()
+def wait_until(condition):
+    for _ in range(1200):
+        if condition():
+            return
+        time.sleep(0.1)
+    pytest.fail("It never happened.")
 
-    def stuck(self, documents):
-        entered.set()
-        release.wait(120)
-        raise RuntimeError("broken")
 
-    with monkeypatch.context() as patch:
-        patch.setattr(catalog, "_IDLE_S", 0)
-        patch.setattr(EmbeddedTiled, "store", stuck)
-        count(lab)
-        assert entered.wait(120)  # so copying starts by itself
-        patch.setattr(catalog, "_IDLE_S", 600)
-        assert lab.RE(train_and_measure("uniform")).exit_status == "success"
-        assert not caplog.text
-        release.set()
-        with pytest.raises(RuntimeError, match="broken"):
-            lab.db[1]
-    assert len(lab.db[1].table()) == 2
+def test_a_stuck_or_broken_catalog_neither_holds_up_nor_fails_a_plan(lab, monkeypatch, capfd):
+    monkeypatch.setattr(copier, "_DELAY_S", 0)
+    folder = lab.data_dir / "catalog"
+    folder.write_text("a file where the folder should be")
+    with FileLock(lab.data_dir / "catalog.lock"):  # as if another writer had hung
+        for _ in range(2):
+            count(lab)
+    wait_until(lambda: "The catalog is behind" in capfd.readouterr().err)
+    assert lab.RE(train_and_measure("uniform")).exit_status == "success"
+    folder.unlink()
+    last, stored = count(lab), folder / "stored.txt"
+    wait_until(lambda: stored.exists() and last in stored.read_text())  # with no query to prompt it
+    assert [header.stop["exit_status"] for header in lab.db()] == ["success"] * 4
+
+
+def test_a_script_may_end_in_the_middle_of_a_copy():
+    python("""
+import time
+from qw_bluesky import open_lab
+from qw_bluesky.archive import copier
+from qw_bluesky.plans import train_and_measure
+copier._DELAY_S = 0
+lab = open_lab()
+lab.RE(train_and_measure("uniform"))
+while not any(lab.data_dir.glob("catalog/arrays/*/*")):
+    time.sleep(0.02)
+""")
+    with open_lab() as lab:
+        assert len(lab.db[-1].table()) == 5
+        assert lab.db[-1].stop["exit_status"] == "success"
 
 
 def test_a_run_that_tiled_refuses_keeps_its_place(lab, caplog):
@@ -109,3 +138,24 @@ def test_a_run_that_tiled_refuses_keeps_its_place(lab, caplog):
     assert lab.db[-1].uid == uid
     assert "Run 1 is in the journal, but not whole" in caplog.text
     assert lab.runs[-1].streams["primary"] == [{"a+b": 1.0}]
+
+
+@pytest.mark.slow
+def test_copies_killed_at_random_moments_leave_a_whole_catalog(lab, caplog):
+    code = (
+        "import pathlib, sys; from qw_bluesky.archive.catalog import Catalog\n"
+        "catalog = Catalog(pathlib.Path(sys.argv[1])); catalog.client(); print(flush=True)\n"
+        "catalog.caught_up()"
+    )
+    results = [lab.RE(train_and_measure("uniform", refine=1)).plan_result for _ in range(8)]
+    for delay_s in np.random.default_rng(0).uniform(0, 4, 20):
+        command = [sys.executable, "-c", code, lab.data_dir]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+            process.stdout.readline()
+            time.sleep(delay_s)
+            process.kill()
+            assert process.stderr.read() == b""
+    for header, result in zip(lab.db(), results, strict=True):
+        assert header.table()["counter_coincidences"].tolist()[10:] == result["counts"]
+        assert header.table("scans")["measured"].iloc[-1].tolist() == result["measured"]
+    assert not caplog.text

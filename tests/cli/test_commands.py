@@ -82,16 +82,20 @@ def test_a_bench_fault_gets_status_1_and_no_traceback(tmp_path):
     assert open_runs()[-1].status == "fail"
 
 
-@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
-def test_ctrl_c_aborts_the_run():
+@pytest.mark.skipif(os.name != "posix", reason="sends signals")
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_aborts_the_run(number):
     command = [*QW, "run", "uniform", "--realtime", "--count-time", "600"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as process:
         try:
             assert "SIMULATED" in process.stdout.readline()
             time.sleep(1)
-            process.send_signal(signal.SIGINT)
-            process.communicate(timeout=60)
+            process.send_signal(number)
+            _, errors = process.communicate(timeout=60)
         finally:
             process.kill()
-    assert process.returncode == 130
-    assert "keyboard" in open_runs()[-1].stop["reason"]
+    assert (process.returncode, errors) == (130, "")
+    assert open_runs()[-1].stop["reason"] == ""  # closed by itself, not by the reader
+    assert open_runs()[-1].status == "abort"

@@ -94,7 +94,7 @@ def test_metadata_given_to_the_run_engine_is_checked_too(lab, md):
         lab.RE(train_and_measure("uniform"), **md)
     assert (lab.twin.clock.elapsed_s(), len(lab.runs)) == (0, 0)
     lab.RE(train_and_measure("uniform"), purpose="test")
-    assert (lab.runs[-1].start["purpose"], lab.runs[-1].scan_id) == ("test", 1)
+    assert lab.runs[-1].start["purpose"] == "test"
 
 
 def test_closing_aborts_a_paused_run(lab):

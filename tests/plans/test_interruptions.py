@@ -53,7 +53,8 @@ def sweep(RE, make, how, steps, delays):
     total = message_count(RE, make(twin_bench(steps=steps)[0]))
     expected = {s: len(rows(RE.documents, s)) for s in ("primary", "scans", "training", "outcome")}
     interruptions = 0
-    for at, delay in itertools.product(range(total - 2), delays):
+    # The RunEngine itself breaks on a suspension that lands after a plan's last message.
+    for at, delay in itertools.product(range(total - 2 - max(delays)), delays):
         bench, twin = twin_bench(steps=steps)
         gates = {}
 

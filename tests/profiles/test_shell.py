@@ -24,7 +24,7 @@ def test_a_person_at_qw_shell():
             return shell.match
 
         fidelity = enter('RE(train_and_measure("gaussian"))', r"success: .* fidelity (\S+) ")[1]
-        table = enter("db[-1].table()", r"(?s)counter_coincidences.*\n5 [^\n]*\n")[0]
+        table = enter("db[-1].table()", r"(?s)counter_coincidences.* time .*?\n5 .*?\n")[0]
         enter("%mov hwp_0_0 12.25", r"\n")
         enter("%wa", r"hwp_0_0 +12\.25")
         enter("exit", pexpect.EOF)

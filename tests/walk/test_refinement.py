@@ -11,7 +11,13 @@ def counted(distribution, photons=1e7):
 
 def loop_for(training, count_time_s=1.0):
     return Refinement(
-        training, rounds=5, goal=None, count_time_s=count_time_s, step_deg=None, learning_rate=1
+        training,
+        rounds=5,
+        goal=None,
+        count_time_s=count_time_s,
+        step_deg=None,
+        learning_rate=1,
+        settable=lambda table: table,
     )
 
 

@@ -37,7 +37,7 @@ def test_gradient_reaches_any_target(target):
 def test_gradient_does_not_stall_on_a_long_walk():
     found = train("uniform", 63)
     assert found.fidelity >= 0.9999
-    assert found.history[-2] > 0.999  # it arrived by descent, not by the closed form
+    assert found.table != train("uniform", 63, method="direct").table  # not the fallback
 
 
 @given(weights, lights)

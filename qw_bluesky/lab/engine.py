@@ -1,0 +1,33 @@
+"""What a lab's RunEngine is built from."""
+
+import asyncio
+import functools
+import threading
+from typing import Any
+
+from bluesky.utils import DefaultDuringTask, DuringTask
+
+
+class WhileWaiting(DuringTask):
+    """What the main thread does during a plan. A RunEngine cannot be given another later."""
+
+    def __init__(self) -> None:
+        self.task: DuringTask = DefaultDuringTask()
+
+    def block(self, blocking_event: threading.Event) -> None:
+        self.task.block(blocking_event)
+
+
+@functools.cache
+def event_loop() -> asyncio.AbstractEventLoop:
+    """One loop for every lab, since a RunEngine never gives back its loop's thread and files."""
+    loop = asyncio.new_event_loop()
+    loop.set_exception_handler(_report)
+    return loop
+
+
+def _report(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    # A pause cancels Bluesky's wait for a status, and it then trips over that status's end.
+    late = isinstance(context.get("exception"), asyncio.InvalidStateError)
+    if not (late and "_status_object_completed" in context["message"]):
+        loop.default_exception_handler(context)
