@@ -10,8 +10,17 @@ import yaml
 from qw_bluesky.files.text import read_text
 
 
+def _require_legible(text: str) -> None:
+    if "\N{REPLACEMENT CHARACTER}" in text:
+        raise ValueError("a value has letters in an unknown encoding. Save the file as UTF-8")
+
+
 class _Loader(yaml.SafeLoader):
     """Refuses a repeated key, where PyYAML lets the last one win."""
+
+    def construct_scalar(self, node: Any) -> Any:
+        _require_legible(str(node.value))
+        return super().construct_scalar(node)
 
     def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
         node = super().compose_mapping_node(anchor)
@@ -51,6 +60,7 @@ def read_structured(path: Path) -> Any:
     text = read_text(path)
     try:
         if path.suffix.lower() == ".json":
+            _require_legible(text)
             return json.loads(text, object_pairs_hook=_without_repeats)
         return yaml.load(text, _Loader)
     except json.JSONDecodeError as error:

@@ -13,7 +13,8 @@ from qw_bluesky.files.text import read_bytes, read_text
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
 # What a spreadsheet writes for a failed cell. It must not pass for a comment or a title.
 _MISSING = re.compile(r"(#?N/?A|#[A-Z/0]+[!?]|nan|inf|null|none)(?![a-z])", re.IGNORECASE)
-_WORD = re.compile(r"[^\W\d_]{2}")
+_WORD = re.compile(r"([^\W\d_]|\N{REPLACEMENT CHARACTER}){2}")
+_SLIP = re.compile(r'""|\S+ \d*[.,]\d+')  # an empty cell, or one such as "about 0.1"
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def read_table(path: Path) -> Table:
     lines = {
         number: line
         for number, line in enumerate(read_text(path).split("\n"), 1)
-        if re.search(r'[^\s,;"]', line) and not _is_comment(line.strip())
+        if (re.search(r'[^\s,;"]', line) or line.strip() == '""') and not _is_comment(line.strip())
     }
     first = next((number for number, line in lines.items() if not _is_text(line)), None)
     if first is None:
@@ -60,7 +61,7 @@ def read_table(path: Path) -> Table:
     for number, line in body.items():
         try:
             cells = _split(line, delimiter)
-            rows.append([_parse_cell(cell) for cell in cells])
+            rows.append([_parse_cell(cell) for cell in cells or [""]])
         except (ValueError, csv.Error) as error:
             raise ValueError(f"{path}, line {number}: {error}.") from None
     header = [cell.strip().lower() for cell in _split(above[-1], delimiter)] if above else []
@@ -80,6 +81,8 @@ def _is_comment(line: str) -> bool:
 def _is_text(line: str) -> bool:
     """A title or a header, as opposed to a row of numbers with a slip in it."""
     cells = [cell.strip(' "') for cell in re.split(r"[,;\t]", line)]
+    if _SLIP.fullmatch(line.strip()):
+        return False
     if any(_NUMBER.fullmatch(cell) or _MISSING.match(cell) for cell in cells):
         return False
     return bool(_WORD.search(line)) or not re.search(r"\d", line)

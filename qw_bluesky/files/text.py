@@ -31,8 +31,8 @@ def read_text(path: Path) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        # Legacy code pages agree on digits and keys; only titles and comments can differ.
-        text = data.decode("cp1252", errors="replace")
+        # Legacy code pages agree on digits and keys. The rest is marked unreadable, not guessed.
+        text = data.decode("ascii", errors="replace")
     if "\0" in text:
         raise ValueError(f"{path}: not a text file that can be read. Save it as UTF-8 text or CSV.")
     return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -25,7 +25,7 @@ def read_weights(path: Path) -> Any:
     for index, row in enumerate(table.rows):
         if len(row) != width or width > 2:
             raise ValueError(
-                f"{table.where(index)}: has {len(row)} numbers. A target is one row, "
+                f"{table.where(index)}: a cell is missing or extra. A target is one row, "
                 "one column, or position and weight on every line."
             )
     if width == 2:

@@ -43,6 +43,8 @@ def test_npy(tmp_path):
         ("1,,2", "line 1: a cell is empty"),
         ("1\n2\nthree\n", "line 3: 'three' is not a number"),
         ("0.2x\n2\n3\n", "line 1: '0.2x' is not a number"),
+        ("about 0.2\n2\n3\n", "line 1"),
+        ('""\n2\n3\n', "line 1: a cell is empty"),
         ("#DIV/0!\n2\n3\n", "line 1"),
         ("NaN\n2\n3\n", "nan as weight 1"),
         ("x,p\n-2,1\n0,\n2,1\n", "line 3"),
@@ -86,3 +88,12 @@ def test_bad_yaml_and_json(tmp_path, name, text, message):
     (tmp_path / name).write_text(text)
     with pytest.raises(ValueError, match=message):
         read_structured(tmp_path / name)
+
+
+def test_a_legacy_code_page_may_be_in_comments_but_is_never_guessed_in_values(tmp_path):
+    path = tmp_path / "a.yaml"
+    path.write_bytes("steps: 4  # 0.25\N{DEGREE SIGN}".encode("cp1252"))
+    assert read_structured(path) == {"steps": 4}
+    path.write_bytes("name: Gr\xf6\xdfe".encode("cp1252"))
+    with pytest.raises(ValueError, match="Save the file as UTF-8"):
+        read_structured(path)
