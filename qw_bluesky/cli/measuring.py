@@ -1,7 +1,6 @@
 """``qw run``, ``qw train`` and ``qw shell``."""
 
 import contextlib
-import logging
 import signal
 import sys
 import threading
@@ -64,7 +63,6 @@ def run(
         from qw_bluesky.display.figures import check_figure_path
 
         check_figure_path(plot)
-    logging.getLogger("bluesky").addHandler(logging.NullHandler())  # it would print the traceback
     with (
         contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout),
         open_lab(profile, data, seed, steps=steps, realtime=realtime or None) as lab,

@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import logging
 import threading
 from typing import Any
 
@@ -23,6 +24,10 @@ def event_loop() -> asyncio.AbstractEventLoop:
     """One loop for every lab, since a RunEngine never gives back its loop's thread and files."""
     loop = asyncio.new_event_loop()
     loop.set_exception_handler(_report)
+    if logging.lastResort:
+        # Bluesky logs a failed plan's traceback as well as raising it. Unless the user has set up
+        # logging, that would print every error twice.
+        logging.lastResort.addFilter(lambda r: (r.name, r.msg) != ("bluesky", "Run aborted"))
     return loop
 
 

@@ -99,6 +99,11 @@ def _checked(heralds: Floats, time_s: Floats) -> Floats:
     rates = heralds / time_s
     if not rates.any():
         raise NoLightError("No light: there were no heralds. The source has dropped out.")
+    if heralds.max() < 50:  # too few to tell a dropout from chance
+        raise NoLightError(
+            f"No light: at most {heralds.max():.0f} heralds in a count. "
+            "The source has dropped out, or the count time is too short."
+        )
     if rates.min() < _DROPOUT * rates.max():
         raise NoLightError(
             f"No light at x = {positions(len(rates) - 1)[int(rates.argmin())]}: the heralds fell "

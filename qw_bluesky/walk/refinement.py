@@ -80,7 +80,7 @@ class Refinement:
                 return latest.table
             self.stop_reason = "what is left is within the shot noise"
         elif (table := self._correct(latest)) is None:
-            self.stop_reason = "the mounts' steps allow no better table"
+            self.stop_reason = "no nearby setting of the mounts looks better"
         else:
             try:
                 table = self._settable(table)

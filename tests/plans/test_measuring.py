@@ -7,6 +7,7 @@ from bluesky.simulators import check_limits, summarize_plan
 from event_model import DocumentNames, schema_validators
 from helpers import rows, twin_bench
 from ophyd import Component, Device, Signal, SoftPositioner
+from ophyd.sim import SynAxis
 from ophyd.status import DeviceStatus
 
 from qw_bluesky import CoinTable, fidelity, simulate
@@ -255,6 +256,21 @@ def test_limits_are_checked_before_the_run_opens(RE, limits, name):
     with pytest.raises(ValueError, match=f"{name} cannot be set"):
         RE(measure(CoinTable.hadamard(2), polarization="H", bench=own_bench(**limits)))
     assert RE.documents == []
+
+
+def test_ophyds_own_simulated_motors_work_and_mark_the_data(RE):
+    counter = OwnCounter(name="cc")
+    *counter.plates, counter.slide = [SynAxis(name=f"m{i}", delay=0.001) for i in range(4)]
+    bench = Bench(
+        plates=[counter.plates[:1], counter.plates[1:]],
+        awp=[SynAxis(name=f"a{i}") for i in range(3)],
+        stage=counter.slide,
+        counter=counter,
+        mode_positions_mm=[0, 1, 2],
+    )
+    result = RE(measure(CoinTable.hadamard(2), polarization="H", bench=bench)).plan_result
+    assert result["measured"] == pytest.approx(counter.output(), abs=1e-5)
+    assert result["simulated"] is True
 
 
 def test_a_correction_past_a_limit_ends_on_the_best_table_so_far(RE):

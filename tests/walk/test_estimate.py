@@ -48,6 +48,7 @@ def test_one_dark_mode_is_data():
         ([Count(0, 0, 1e6, 1, 3)] * 2, "blocked"),
         ([Count(320, 1e5, 1e6, 1, 3)] * 2, "accidentals explain 600"),
         ([Count(900, 1e4, 1e6, 1, 3), Count(0, 200, 200, 1, 3)], "x = 1.*dropped out"),
+        ([Count(0, 0, 3, 1e-6, 3), Count(0, 0, 0, 1e-6, 3)], "count time is too short"),
         ([Count(np.nan, 1e4, 1e6, 1, 3)] * 2, "missing reading"),
     ],
 )
