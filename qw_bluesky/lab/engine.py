@@ -8,6 +8,10 @@ from typing import Any
 
 from bluesky.utils import DefaultDuringTask, DuringTask
 
+# Bluesky logs a failed plan's traceback as well as raising it, and at every abort warns about its
+# own tracing. They stay off the screen, and still reach any handler that a user sets up.
+_NOISE = ("Run aborted", "No open traces left to close!")
+
 
 class WhileWaiting(DuringTask):
     """What the main thread does during a plan. A RunEngine cannot be given another later."""
@@ -25,9 +29,7 @@ def event_loop() -> asyncio.AbstractEventLoop:
     loop = asyncio.new_event_loop()
     loop.set_exception_handler(_report)
     if logging.lastResort:
-        # Bluesky logs a failed plan's traceback as well as raising it. Unless the user has set up
-        # logging, that would print every error twice.
-        logging.lastResort.addFilter(lambda r: (r.name, r.msg) != ("bluesky", "Run aborted"))
+        logging.lastResort.addFilter(lambda record: record.msg not in _NOISE)
     return loop
 
 
