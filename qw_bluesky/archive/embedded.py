@@ -5,6 +5,7 @@ import logging
 import secrets
 import shutil
 import sqlite3
+import warnings
 from pathlib import Path
 
 from bluesky_tiled_plugins import TiledWriter
@@ -41,6 +42,8 @@ class EmbeddedTiled:
             writable_storage=[str(arrays), f"sqlite:///{tables}"],
             init_if_not_exists=new,  # which can start a second Python
         )
+        # Older Tiled brings this on itself, and a user can do nothing about it.
+        warnings.filterwarnings("ignore", "Using `httpx` with `starlette.testclient`")
         app = build_app(tree, authentication=Authentication(single_user_api_key=_API_KEY))
         self._context = Context.from_app(app, api_key=_API_KEY)
         self._root = from_context(self._context)
