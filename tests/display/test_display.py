@@ -1,3 +1,4 @@
+import os
 import threading
 
 import bluesky.plans as bp
@@ -45,6 +46,7 @@ def test_every_kind_of_run_prints_and_plots(lab):
     assert repr(lab.runs).count("simulated") == 4
 
 
+@pytest.mark.skipif(os.name != "posix", reason="Windows forbids such a file name")
 def test_a_users_text_stays_text(lab, tmp_path):
     name = "[bold]$\\x$\t.csv"
     (tmp_path / name).write_text("1,1,1,1,1")
