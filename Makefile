@@ -21,7 +21,8 @@ lint: $(READY)
 	$(BIN)/lint-imports --no-cache
 
 bench: $(READY)
-	$(BIN)/python benchmarks/fidelity.py
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e '.[peers]'
+	for script in benchmarks/[a-z]*.py; do echo "== $$script"; $(BIN)/python $$script || exit 1; done
 
 # Pin what is installed, once the tests pass with it.
 constraints: $(READY)

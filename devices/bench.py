@@ -78,6 +78,11 @@ class Bench:
         self.clock = clock or WallClock()
         self.simulated = simulated or any(map(_is_simulated, self.devices))
         self.metadata = dict(metadata or {})
+        #: What `close` lets go of, such as ports and locks.
+        self.resources = contextlib.ExitStack()
+
+    def close(self) -> None:
+        self.resources.close()
 
     @property
     def steps(self) -> int:

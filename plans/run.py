@@ -12,7 +12,7 @@ from qw_bluesky.plans.metadata import bench_metadata, with_user_metadata
 from qw_bluesky.plans.stubs import scan_with
 from qw_bluesky.walk.arrays import Floats
 from qw_bluesky.walk.estimate import Estimate
-from qw_bluesky.walk.summary import score, summarize
+from qw_bluesky.walk.summary import encode_outcome, score, summarize
 from qw_bluesky.walk.table import CoinTable
 
 
@@ -63,9 +63,11 @@ class Run:
         def timed() -> MsgGenerator[None]:
             started = bench.clock.time()
             outcome.update((yield from body), bench_s=round(float(bench.clock.time() - started), 3))
-            yield from save_values("outcome", outcome)
+            yield from save_values("outcome", encode_outcome(outcome))
 
         uid = yield from preprocessors.stage_wrapper(
             preprocessors.run_wrapper(timed(), md=self._start), [bench.counter, bench.stage]
         )
-        return summarize(self._start | {"uid": uid}, self._scans, outcome) if self._scans else {}
+        if not self._scans and "kind" not in outcome:
+            return {}
+        return summarize(self._start | {"uid": uid}, self._scans, encode_outcome(outcome))

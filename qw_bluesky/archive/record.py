@@ -35,12 +35,10 @@ class Record:
                 names[document["uid"]] = document["name"]
             elif name == "event":
                 self.streams.setdefault(names[document["descriptor"]], []).append(document["data"])
-        outcome = self.streams.get("outcome")
-        finished = outcome and self.streams.get("scans")
+        outcome, scans = self.streams.get("outcome", [{}])[0], self.streams.get("scans", [])
+        finished = "bench_s" in outcome and (scans or "kind" in outcome)
         #: What the plan returned.
-        self.result: dict[str, Any] = (
-            summarize(self.start, self.streams["scans"], outcome[0]) if outcome and finished else {}
-        )
+        self.result: dict[str, Any] = summarize(self.start, scans, outcome) if finished else {}
 
     @property
     def uid(self) -> str:

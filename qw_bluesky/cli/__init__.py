@@ -1,10 +1,10 @@
 """The ``qw`` command. Each command imports what it needs, so that the others stay quick."""
 
+import pkgutil
 import sys
+from importlib import import_module
 
 import typer
-
-from qw_bluesky.cli import history, measuring
 
 app = typer.Typer(
     help="Train, run and record a photonic quantum walk.",
@@ -13,10 +13,11 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (measuring.run, measuring.train, measuring.shell, history.runs):
-    app.command()(command)
-# So that -1 is a run and not an option.
-app.command(context_settings={"ignore_unknown_options": True})(history.show)
+for module in pkgutil.iter_modules(__path__):
+    if not module.name.startswith("_"):
+        for command in getattr(import_module(f"{__name__}.{module.name}"), "COMMANDS", ()):
+            takes_runs = command.__name__ in ("show", "export", "compare")  # -1 is no option
+            app.command(context_settings={"ignore_unknown_options": takes_runs})(command)
 
 
 def main() -> None:

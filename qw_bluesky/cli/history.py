@@ -52,3 +52,6 @@ def show(
         options.print_json(found.to_dict())
     else:
         print(found)
+
+
+COMMANDS = (runs, show)

@@ -1,35 +1,12 @@
 """``qw run``, ``qw train`` and ``qw shell``."""
 
-import contextlib
-import signal
-import sys
-import threading
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from qw_bluesky.cli import options
-
-
-@contextlib.contextmanager
-def _pause_at_once(engine: Any) -> Iterator[None]:
-    """Bluesky's own Ctrl-C waits for the gate to end, and it leaves SIGTERM unhandled."""
-
-    def pause() -> None:
-        with contextlib.suppress(RuntimeError):  # it has already paused or ended
-            engine.request_pause()
-
-    def handle(*_: object) -> None:
-        threading.Thread(target=pause, daemon=True).start()
-
-    before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
+from qw_bluesky.cli.running import opened_lab, run_plan
 
 
 def run(
@@ -52,24 +29,15 @@ def run(
     as_json: options.Json = False,
 ) -> None:
     """Train a coin table, measure it, refine it and store the run."""
-    from bluesky.utils import RunEngineInterrupted
-
-    from qw_bluesky.archive.journal import StorageError
-    from qw_bluesky.devices import DeviceError
-    from qw_bluesky.lab.session import open_lab
-    from qw_bluesky.plans import NoLightError, train_and_measure
+    from qw_bluesky.plans import train_and_measure
 
     if plot is not None:
         from qw_bluesky.display.figures import check_figure_path
 
         check_figure_path(plot)
-    with (
-        contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout),
-        open_lab(profile, data, seed, steps=steps, realtime=realtime or None) as lab,
-    ):
-        if not as_json:
-            lab.watch()
-        lab.RE.context_managers = [_pause_at_once]
+    with opened_lab(
+        profile, data, seed, steps=steps, realtime=realtime or None, quiet=as_json
+    ) as lab:
         plan = train_and_measure(
             target,
             refine=refine,
@@ -78,14 +46,7 @@ def run(
             polarization=polarization,
             method=method,
         )
-        try:
-            result = lab.RE(plan).plan_result  # type: ignore[union-attr]
-        except RunEngineInterrupted:
-            lab.RE.abort()
-            raise typer.Exit(130) from None
-        except (DeviceError, NoLightError, StorageError) as error:
-            print(f"Error: {error}", file=sys.stderr)
-            raise typer.Exit(1) from None
+        result = run_plan(lab, plan)
         stored = lab.runs[str(result["uid"])]
     if as_json:
         options.print_json(result)
@@ -157,3 +118,6 @@ def shell(
         ipython.initialize(["--no-banner"])
         start(ipython.shell, lab)
         ipython.start()
+
+
+COMMANDS = (run, train, shell)

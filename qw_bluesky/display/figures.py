@@ -12,12 +12,14 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from qw_bluesky.display.kinds import view_of
 from qw_bluesky.display.view import headline
 from qw_bluesky.walk.arrays import positions
+from qw_bluesky.walk.summary import decode_outcome, summarize
 from qw_bluesky.walk.table import CoinTable
 
 SIZE_IN = (12.5, 4.0)
-_BLUE, _RED = "#4c86b8", "#c0392b"
+BLUE, RED = "#4c86b8", "#c0392b"
 _MOST_LABELLED_STEPS = 7
 
 Row = Mapping[str, Any]
@@ -40,9 +42,13 @@ def draw_run(figure: Figure, start: dict[str, Any], streams: Mapping[str, Sequen
     scans, training = streams.get("scans", []), streams.get("training", [])
     unfinished = "" if streams.get("outcome") else ", unfinished"
     figure.suptitle(headline(start) + unfinished, parse_math=False)
+    outcome = decode_outcome(streams["outcome"][0]) if streams.get("outcome") else {}
+    if view := view_of(outcome):
+        view.draw(figure, summarize(start, scans, streams["outcome"][0]), streams)
+        return
     if "paper_fidelity" in start:
         for axes, scan in zip(figure.subplots(2, 4, sharex=True).flat, scans, strict=False):
-            _draw_bars(axes, scan)
+            draw_bars(axes, scan)
             paper = start["paper_fidelity"].get(scan["label"])
             beside = f" (paper {paper})" if paper else ""
             axes.set_title(f"{scan['label']}: F = {scan['fidelity']:.3f}{beside}", fontsize=10)
@@ -59,7 +65,7 @@ def draw_run(figure: Figure, start: dict[str, Any], streams: Mapping[str, Sequen
         return
     last = scans[-1]
     _draw_triangle(panels[0], CoinTable(last["plate_angles_deg"]))
-    _draw_bars(panels[1], last)
+    draw_bars(panels[1], last)
     panels[1].legend(frameon=False, ncols=2, loc="upper center")
     panels[1].set_title(
         f"F = {last['fidelity']:.4f} (95 %: {last['fidelity_low']:.4f} to "
@@ -70,15 +76,15 @@ def draw_run(figure: Figure, start: dict[str, Any], streams: Mapping[str, Sequen
 def _draw_progress(axes: Axes, history: Sequence[float], scans: Sequence[Row]) -> None:
     floor = 1e-6  # an exact table has no place on a logarithmic axis
     marker = "o" if len(history) < 40 else None
-    axes.semilogy(np.maximum(1 - np.array(history), floor), marker=marker, ms=4, color=_BLUE)
+    axes.semilogy(np.maximum(1 - np.array(history), floor), marker=marker, ms=4, color=BLUE)
     axes.set(xlabel="training iteration", ylabel="1 - F")
-    axes.xaxis.label.set_color(_BLUE)
+    axes.xaxis.label.set_color(BLUE)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if scans:
         top = axes.twiny()
         measured = [max(1 - scan["fidelity"], floor) for scan in scans]
-        top.semilogy(range(1, len(scans) + 1), measured, "s--", ms=4, color=_RED)
-        top.set_xlabel("scan on the bench", color=_RED)
+        top.semilogy(range(1, len(scans) + 1), measured, "s--", ms=4, color=RED)
+        top.set_xlabel("scan on the bench", color=RED)
         top.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
@@ -108,12 +114,10 @@ def _draw_triangle(axes: Axes, table: CoinTable) -> None:
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
-def _draw_bars(axes: Axes, scan: Row) -> None:
+def draw_bars(axes: Axes, scan: Row) -> None:
     x = np.array(positions(len(scan["target"]) - 1))
-    axes.bar(
-        x, scan["measured"], 1.4, yerr=scan["errors"], capsize=3, color=_BLUE, label="measured"
-    )
-    axes.hlines(scan["target"], x - 0.85, x + 0.85, colors=_RED, linestyles="--", label="target")
+    axes.bar(x, scan["measured"], 1.4, yerr=scan["errors"], capsize=3, color=BLUE, label="measured")
+    axes.hlines(scan["target"], x - 0.85, x + 0.85, colors=RED, linestyles="--", label="target")
     axes.set(xlabel="position x", ylabel="probability")
     axes.set_ylim(0, 1.2 * max(*scan["measured"], *scan["target"]))
     if len(x) <= 12:

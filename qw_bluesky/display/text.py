@@ -9,13 +9,14 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from qw_bluesky.display.kinds import view_of
 from qw_bluesky.display.view import RunView, headline, printable
 from qw_bluesky.walk.table import CoinTable
 
 _MOST_ROWS_SHOWN = 12
 
 
-def _grid(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def grid(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     table = Table(
         *header, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0)
     )
@@ -48,6 +49,8 @@ def run_text(run: RunView) -> str:
     if not result:
         counts = len(run.streams.get("primary", []))
         return f"{parts[0]}\n{ending_text(run.stop)} It has {counts} primary events."
+    if view := view_of(result):
+        return f"{parts[0]}\n\n{view.text(result)}"
     if "cases" in result:
         parts.append(paper_text(result["cases"]))
     else:
@@ -58,7 +61,7 @@ def run_text(run: RunView) -> str:
         ]
         parts += [
             table_text(CoinTable.from_angles(result["plate_angles_deg"])),
-            _grid(["x", "target", "measured", "counts"], rows),
+            grid(["x", "target", "measured", "counts"], rows),
             f"Fidelity {fidelity_text(result)}\n"
             f"Classical fidelity {result['classical_fidelity']:.6f}, "
             f"total variation {result['total_variation']:.4f}",
@@ -82,7 +85,7 @@ def ending_text(stop: Mapping[str, Any] | None) -> str:
 
 def paper_text(cases: Sequence[Mapping[str, Any]]) -> str:
     rows = [(c["case"], fidelity_text(c), c["paper_fidelity"] or "not given") for c in cases]
-    return _grid(["case", "fidelity", "paper"], rows)
+    return grid(["case", "fidelity", "paper"], rows)
 
 
 def runs_text(runs: Sequence[Mapping[str, Any]]) -> str:
@@ -100,4 +103,4 @@ def runs_text(runs: Sequence[Mapping[str, Any]]) -> str:
         )
         for run in runs
     ]
-    return _grid(["id", "uid", "started", "plan", "target", "fidelity", "status", "data"], rows)
+    return grid(["id", "uid", "started", "plan", "target", "fidelity", "status", "data"], rows)

@@ -42,9 +42,9 @@ class Lab:
 
     def __init__(self, profile: Profile, data_dir: str | os.PathLike[str] | None) -> None:
         self.profile, self.data_dir = profile, data_folder(data_dir)
-        self.bench, self.twin = assemble(profile)
         journal = Journal(self.data_dir)
         journal.prepare()
+        self.bench, self.twin = assemble(profile)
         self.runs = Runs(journal)
         self._catalog = Catalog(self.data_dir)
         copier = Copier(self.data_dir)
@@ -60,6 +60,7 @@ class Lab:
         self.RE.subscribe(journal)  # first, so that no other subscriber's failure can cost data
         self.RE.subscribe(copier, "stop")
         self._exit = contextlib.ExitStack()
+        self._exit.callback(self.bench.close)
         self._exit.callback(self._catalog.close)
         self._exit.callback(copier.close)
         self._exit.callback(journal.close)

@@ -1,5 +1,6 @@
 """A run's numbers as plain data. Plans return them, and the archive rebuilds the same ones."""
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +33,23 @@ def score(estimate: "Estimate", target: Floats) -> dict[str, Any]:
     }
 
 
+def encode_outcome(outcome: Row) -> dict[str, Any]:
+    """The one event of the ``outcome`` stream. Whatever is not a scalar goes in as JSON text."""
+    return dict(
+        (key, value)
+        if type(value) in (bool, int, float, str)
+        else (f"{key}_json", json.dumps(value, allow_nan=False))
+        for key, value in outcome.items()
+    )
+
+
+def decode_outcome(event: Row) -> dict[str, Any]:
+    return {
+        key.removesuffix("_json"): json.loads(value) if key.endswith("_json") else value
+        for key, value in event.items()
+    }
+
+
 def summarize(start: Row, scans: Sequence[Row], outcome: Row) -> dict[str, Any]:
     """The result of a finished run, from its start document and its two summary streams."""
     result = {
@@ -40,8 +58,11 @@ def summarize(start: Row, scans: Sequence[Row], outcome: Row) -> dict[str, Any]:
         "method": start.get("method"),
         "scans": len(scans),
         "counting_s": sum(scan["count_time_s"] * len(scan["counts"]) for scan in scans),
-        **outcome,
     }
+    outcome = decode_outcome(outcome)
+    if "kind" in outcome:
+        return result | (_expand(scans[-1]) if scans else {}) | outcome
+    result |= outcome
     if "paper_fidelity" not in start:
         return result | _expand(scans[-1])
     paper = start["paper_fidelity"]

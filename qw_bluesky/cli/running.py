@@ -1,0 +1,65 @@
+"""Running a plan from a command."""
+
+import contextlib
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from qw_bluesky.lab.session import Lab
+
+
+@contextlib.contextmanager
+def opened_lab(*args: Any, quiet: bool, **kwargs: Any) -> Iterator["Lab"]:
+    """`open_lab`, printing each scan. With `quiet`, standard output is left for the result."""
+    from qw_bluesky.lab.session import open_lab
+
+    with (
+        contextlib.redirect_stdout(sys.stderr if quiet else sys.stdout),
+        open_lab(*args, **kwargs) as lab,
+    ):
+        if not quiet:
+            lab.watch()
+        yield lab
+
+
+def run_plan(lab: "Lab", plan: Any) -> Any:
+    """The plan's result. A signal exits with 130 and a fault with 1, once the run is closed."""
+    from bluesky.utils import RunEngineInterrupted
+
+    from qw_bluesky.archive.journal import StorageError
+    from qw_bluesky.devices import DeviceError
+    from qw_bluesky.plans import NoLightError
+
+    lab.RE.context_managers = [_pause_at_once]
+    try:
+        return lab.RE(plan).plan_result  # type: ignore[union-attr]
+    except RunEngineInterrupted:
+        lab.RE.abort()
+        raise typer.Exit(130) from None
+    except (DeviceError, NoLightError, StorageError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        raise typer.Exit(1) from None
+
+
+@contextlib.contextmanager
+def _pause_at_once(engine: Any) -> Iterator[None]:
+    """Bluesky's own Ctrl-C waits for the gate to end, and it leaves SIGTERM unhandled."""
+
+    def pause() -> None:
+        with contextlib.suppress(RuntimeError):  # it has already paused or ended
+            engine.request_pause()
+
+    def handle(*_: object) -> None:
+        threading.Thread(target=pause, daemon=True).start()
+
+    before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

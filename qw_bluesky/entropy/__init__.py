@@ -1,0 +1,1 @@
+"""Time tags as plain numerics: pairs, symbols, health tests and extraction."""
