@@ -24,6 +24,9 @@ class VirtualClock:
     def time(self) -> float:
         return self._opened + self.elapsed_s()
 
+    def skip_to(self, time_s: float) -> None:
+        self._now = self._busy_until = max(self._busy_until, time_s - self._opened)
+
     def spend(self, duration_s: float, progress: Progress, done: Callable[[], None]) -> Cancel:
         self._busy_until = max(self._busy_until, self._now + duration_s)
         progress(1.0)
