@@ -2,31 +2,52 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_args
 
+import numpy as np
 from ophyd import Component, Device, Signal
 from ophyd.status import DeviceStatus, Status
-from pydantic import PositiveFloat
+from pydantic import NonNegativeFloat, PositiveFloat
 
-from qw_bluesky.files import number
+from qw_bluesky.devices.abilities import Tagging
+from qw_bluesky.devices.moves import DeviceError
+from qw_bluesky.entropy.tags import Tags
+from qw_bluesky.files import number, suggestion
 from qw_bluesky.files.models import Settings
 
 #: What a plan needs of any counter, in the order of `walk.estimate.Count`.
 SIGNALS = ("coincidences", "signal_singles", "herald_singles", "count_time", "window_ns")
 
 
-class _Positive(Signal):
-    def check_value(self, value: float) -> None:
-        number(self.name, value)
+class _Setting(Signal):
+    """Holds what the counter's ``_accept_<name>`` method makes of a value, or refuses it."""
 
-    def put(self, value: float, **kwargs: Any) -> None:
-        super().put(number(self.name, value), **kwargs)
+    def _accepted(self, value: Any) -> Any:
+        return getattr(self.parent, f"_accept_{self.attr_name}")(value)
 
-    def set(self, value: float, **kwargs: Any) -> Status:
+    def check_value(self, value: Any) -> None:
+        self._accepted(value)
+
+    def put(self, value: Any, **kwargs: Any) -> None:
+        super().put(self._accepted(value), **kwargs)
+
+    def set(self, value: Any, **kwargs: Any) -> Status:
         self.put(value)  # immediate, so it needs none of the thread that Signal.set starts
         status = Status(self)
         status.set_finished()
         return status
+
+
+class _Counts(Signal):
+    """One count for each mode."""
+
+    def put(self, value: Any, **kwargs: Any) -> None:
+        super().put([int(count) for count in value], **kwargs)
+
+    def describe(self) -> Any:
+        description = super().describe()
+        description[self.name].update(dtype_numpy=np.dtype(np.int64).str)
+        return description
 
 
 class _Gate(DeviceStatus):
@@ -56,15 +77,17 @@ class _Gate(DeviceStatus):
 class Counter(Device):
     """Counts singles and coincidences for `count_time` seconds at each trigger.
 
-    A subclass implements `_open_gate` and `_halt`, and ends each gate with `_close_gate`.
+    A subclass implements `_open_gate` and `_halt`, and ends each gate with `_close_gate` or
+    `_fail_gate`. To limit or round a setting, it overrides `_accept_count_time` or
+    `_accept_window_ns`.
     """
 
     coincidences = Component(Signal, value=0, kind="hinted")
     signal_singles = Component(Signal, value=0)
     herald_singles = Component(Signal, value=0)
     # Read with every count, since plans change them within a run.
-    count_time = Component(_Positive, value=1.0)
-    window_ns = Component(_Positive, value=3.0, doc="The coincidence window's full width.")
+    count_time = Component(_Setting, value=1.0)
+    window_ns = Component(_Setting, value=3.0, doc="The coincidence window's full width.")
 
     class Options(Settings):
         window_ns: PositiveFloat = 3.0
@@ -91,13 +114,32 @@ class Counter(Device):
         self.pause()
         return super().unstage()
 
-    def _close_gate(self, coincidences: int, signal_singles: int, herald_singles: int) -> None:
+    def _accept_count_time(self, value: float) -> float:
+        """The gate really used when `value` is asked for. A ValueError refuses it."""
+        return number(self.count_time.name, value)
+
+    def _accept_window_ns(self, value: float) -> float:
+        """The window really used when `value` is asked for. A ValueError refuses it."""
+        return number(self.window_ns.name, value)
+
+    def _close_gate(
+        self, coincidences: int, signal_singles: int, herald_singles: int, **further: Any
+    ) -> None:
+        """End the gate with its counts. `further` are any other readings, by their names."""
         gate, self._gate = self._gate, None
         if gate is not None:
-            self.coincidences.put(coincidences)
-            self.signal_singles.put(signal_singles)
-            self.herald_singles.put(herald_singles)
+            self.coincidences.put(int(coincidences))
+            self.signal_singles.put(int(signal_singles))
+            self.herald_singles.put(int(herald_singles))
+            for name, value in further.items():
+                getattr(self, name).put(value)
             gate.set_finished()
+
+    def _fail_gate(self, error: Exception) -> None:
+        """End the gate without counts. The plan fails with `error`."""
+        gate, self._gate = self._gate, None
+        if gate is not None:
+            gate.set_exception(error)
 
     def _open_gate(self, length_s: float, progress: Callable[[float], None]) -> None:
         """Start counting, and return at once."""
@@ -106,3 +148,67 @@ class Counter(Device):
     def _halt(self) -> None:
         """End any gate. No result may follow."""
         raise NotImplementedError
+
+
+class TaggingCounter(Counter):
+    """A counter with time tags. Unless `tagging` is off, set `_tags` before closing a gate."""
+
+    tagging = Component(_Setting, value="off", kind="omitted")
+
+    class Options(Counter.Options):
+        #: The longest dead time among the detectors.
+        dead_time_ns: NonNegativeFloat = 50.0
+
+    options: Options
+    _tags: Tags | None = None
+
+    @property
+    def dead_time_ns(self) -> float:
+        return self.options.dead_time_ns
+
+    def trigger(self) -> DeviceStatus:
+        self.pause()
+        self._tags = None
+        return super().trigger()
+
+    def take_tags(self) -> Tags:
+        """The clicks of the gate that ended last, which the counter then forgets."""
+        tags, self._tags = self._tags, None
+        if tags is None:
+            raise DeviceError(f"{self.name} holds no time tags. Set its tagging, then trigger it.")
+        return tags
+
+    def _accept_tagging(self, value: Tagging) -> Tagging:
+        """Override this to refuse a kind of tagging, with a ValueError that says why."""
+        if value not in get_args(Tagging):
+            raise ValueError(
+                f"there is no tagging {value!r}. {suggestion(value, get_args(Tagging))}"
+            )
+        return value
+
+
+class ArrayCounter(Counter):
+    """A detector at each mode. Call `_set_modes` once, and end each gate with `_close_array`."""
+
+    mode_coincidences = Component(_Counts, value=[0])
+    mode_singles = Component(_Counts, value=[0])
+
+    def _set_modes(self, modes: int) -> None:
+        self.mode_coincidences.put([0] * modes)
+        self.mode_singles.put([0] * modes)
+
+    def _close_array(self, coincidences: Any, singles: Any, herald_singles: int) -> None:
+        self._close_gate(
+            sum(coincidences),
+            sum(singles),
+            herald_singles,
+            mode_coincidences=coincidences,
+            mode_singles=singles,
+        )
+
+
+class SplitCounter(Counter):
+    """Counts a second detector behind a beam splitter too. Pass both readings to `_close_gate`."""
+
+    split_coincidences = Component(Signal, value=0, doc="The herald with the second detector.")
+    triples = Component(Signal, value=0, doc="The herald with both detectors.")

@@ -22,7 +22,7 @@ def assemble(profile: Profile) -> tuple[Bench, Twin | None]:
         bench = Bench(
             plates=[mounts[row_slice(row)] for row in range(profile.steps)],
             awp=mounts[-3:],
-            stage=_create("stage", profile.stage, twin, wrong=WavePlate),
+            stage=profile.stage and _create("stage", profile.stage, twin, wrong=WavePlate),
             counter=_create("counter", profile.counter, twin, wrong=(Stage, WavePlate)),
             mode_positions_mm=profile.positions_mm,
             plate_step_deg=profile.plate_step_deg,

@@ -6,7 +6,15 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import ConfigDict, Discriminator, Field, PositiveFloat, Tag, model_validator
+from pydantic import (
+    ConfigDict,
+    Discriminator,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    Tag,
+    model_validator,
+)
 
 from qw_bluesky.devices.sim.settings import TwinSettings
 from qw_bluesky.files import read_structured, suggestion
@@ -45,12 +53,14 @@ class Profile(Settings):
     steps: Annotated[int, Field(ge=1, le=MAX_BENCH_STEPS)]
     plate_step_deg: PositiveFloat | None = 0.25
     plate_tolerance_deg: PositiveFloat | None = None
+    plate_backlash_deg: NonNegativeFloat = 1
     stage_tolerance_mm: PositiveFloat = 0.02
     mode_spacing_mm: PositiveFloat = 4
     mode_positions_mm: list[float] | None = None
     plates: Annotated[_ForAll | Annotated[list[list[DeviceSpec]], Tag("list")], _Form]
     awp: Annotated[_ForAll | Annotated[list[DeviceSpec], Tag("list")], _Form]
-    stage: DeviceSpec
+    #: None for a bench with a detector at each mode.
+    stage: DeviceSpec | None = None
     counter: DeviceSpec
     twin: TwinSettings | None = None
 
