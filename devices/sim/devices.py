@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+from qw_bluesky.devices.abilities import Tagging
 from qw_bluesky.devices.axis import Axis, Stage, WavePlate
-from qw_bluesky.devices.counter import Counter
+from qw_bluesky.devices.counter import ArrayCounter, TaggingCounter
 from qw_bluesky.devices.sim.clocks import Cancel
 from qw_bluesky.devices.sim.mechanics import Mechanism
 from qw_bluesky.devices.sim.settings import TwinSettings
@@ -64,16 +65,59 @@ class SimStage(_SimAxis, Stage):
         self._attach(self._join(twin).stage)
 
 
-class SimCounter(SimDevice, Counter):
+class SimCounter(SimDevice, TaggingCounter):
+    """Unless told `dead_time_ns`, it states that of the twin's detectors."""
+
     def __init__(self, *, name: str, twin: Twin | None = None, **options: Any) -> None:
-        super().__init__(name=name, **options)
-        self._join(twin)
+        stated = {"dead_time_ns": self._join(twin).settings.dead_time_ns}
+        super().__init__(name=name, **stated | options)
 
     def _open_gate(self, length_s: float, progress: Callable[[float], None]) -> None:
         start_s = self._twin.clock.elapsed_s()
 
         def done() -> None:
             self._twin.clock.elapsed_s()  # nothing overlaps a gate
-            self._close_gate(*self._twin.count(start_s, length_s, self.window_ns.get()))
+            try:
+                counts = self._count(start_s, length_s)
+            except ValueError as error:
+                self._fail_gate(error)
+            else:
+                self._close(*counts)
 
         self._cancel = self._twin.clock.spend(length_s, progress, done)
+
+    def _count(self, start_s: float, length_s: float) -> tuple[list[int], list[int], int]:
+        tagging, window_ns = self.tagging.get(), self.window_ns.get()
+        if tagging == "off":
+            return self._twin.count_each(start_s, length_s, window_ns)
+        self._tags = tags = self._twin.tags(start_s, length_s, split=tagging == "split")
+        heralds, half_ps = tags.times_ps[tags.channels == 0], window_ns * 500
+        each = [
+            tags.times_ps[tags.channels == c + 1]
+            for c in range(self._twin.modes if self._twin.array else 1)
+        ]
+        near = [
+            heralds.searchsorted(t + int(half_ps), "right") - heralds.searchsorted(t - int(half_ps))
+            for t in each
+        ]
+        return [int(n.sum()) for n in near], [len(t) for t in each], len(heralds)
+
+    def _close(self, coincidences: list[int], singles: list[int], heralds: int) -> None:
+        self._close_gate(coincidences[0], singles[0], heralds)
+
+
+class SimArray(SimCounter, ArrayCounter):
+    """A detector at each mode, for a bench with no stage."""
+
+    def __init__(self, *, name: str, twin: Twin | None = None, **options: Any) -> None:
+        super().__init__(name=name, twin=twin, **options)
+        self._twin.array = True
+        self._set_modes(self._twin.modes)
+
+    def _accept_tagging(self, value: Tagging) -> Tagging:
+        if value == "split":
+            raise ValueError("a detector array has no beam splitter.")
+        return super()._accept_tagging(value)
+
+    def _close(self, coincidences: list[int], singles: list[int], heralds: int) -> None:
+        self._close_array(coincidences, singles, heralds)

@@ -1,5 +1,6 @@
 """What is really inside a simulated mount."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 
@@ -14,6 +15,8 @@ class Mechanism:
     jammed: bool = False
     dial: float = 0.0
     _load: float = 0.0
+    #: Says whether a scheduled jam holds it now.
+    is_held: Callable[[], bool] | None = None
 
     @property
     def actual(self) -> float:
@@ -23,6 +26,6 @@ class Mechanism:
         return self.settle_s + abs(dial - self.dial) / self.speed
 
     def turn(self, dial: float) -> None:
-        if not self.jammed:
+        if not (self.jammed or (self.is_held and self.is_held())):
             self.dial = dial
             self._load = min(max(self._load, dial - self.backlash / 2), dial + self.backlash / 2)

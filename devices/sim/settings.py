@@ -4,6 +4,7 @@ from typing import Annotated
 
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
+from qw_bluesky.devices.sim.faults import Fault
 from qw_bluesky.files.models import Settings
 
 Fraction = Annotated[float, Field(ge=0, le=1)]
@@ -32,6 +33,10 @@ class TwinSettings(Settings):
     signal_efficiency: Fraction = 0.15
     dark_rate_hz: NonNegativeFloat = 0
     dead_time_ns: NonNegativeFloat = 0
+    jitter_ps: NonNegativeFloat = 0
+    #: The chance that a click is followed by a false one, and its mean delay after the dead time.
+    afterpulsing: Annotated[float, Field(ge=0, le=0.5)] = 0
+    afterpulse_time_ns: PositiveFloat = 50
 
     power_drift: Fraction = 0
     power_drift_time_s: PositiveFloat = 300
@@ -41,3 +46,5 @@ class TwinSettings(Settings):
     plate_speed_deg_s: PositiveFloat = 230
     stage_speed_mm_s: PositiveFloat = 20
     settle_s: NonNegativeFloat = 0.15
+
+    faults: list[Fault] = Field(default_factory=list)

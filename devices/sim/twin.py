@@ -1,23 +1,32 @@
 """One simulated bench: its mechanisms, its light and its clicks."""
 
+import functools
 import secrets
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from qw_bluesky.devices.sim.clocks import RealClock, VirtualClock
+from qw_bluesky.devices.sim.detection import Light, draw_tags, mean_rates
+from qw_bluesky.devices.sim.faults import Fault, Kind
 from qw_bluesky.devices.sim.mechanics import Mechanism
 from qw_bluesky.devices.sim.optics import Drift, Optics
 from qw_bluesky.devices.sim.settings import TwinSettings
+from qw_bluesky.entropy.tags import Tags
+from qw_bluesky.files import number, suggestion
 from qw_bluesky.walk.arrays import Floats, plate_count
 from qw_bluesky.walk.metrics import fidelity
 from qw_bluesky.walk.targets import TargetLike, resolve_target
+
+_STUCK_RATE_HZ = 5e6
 
 
 class Twin:
     """The hidden state that the simulated devices share. It is for tests and benchmarks.
 
-    Set `source_on`, `beam_blocked` or a mechanism's `jammed` to rehearse a fault.
+    To rehearse a fault, `schedule` it, or set `source_on`, `beam_blocked` or a mechanism's
+    `jammed`.
     """
 
     def __init__(self, settings: TwinSettings, mode_positions_mm: Sequence[float]) -> None:
@@ -25,6 +34,9 @@ class Twin:
         self.noise_seed = secrets.randbits(48) if s.noise_seed is None else s.noise_seed
         self.clock = RealClock() if s.realtime else VirtualClock()
         self.source_on, self.beam_blocked = True, False
+        #: Whether there is a detector at each mode, in place of the coupler.
+        self.array = False
+        self.modes = len(mode_positions_mm)
         self._positions_mm = list(mode_positions_mm)
         self._noise = np.random.default_rng([self.noise_seed, 1])
         flaws = np.random.default_rng([s.seed, 0])
@@ -34,47 +46,137 @@ class Twin:
             return [Mechanism(s.plate_speed_deg_s, s.settle_s, e, s.backlash_deg) for e in errors]
 
         self.awp = mounts(3)
-        self.plates = mounts(plate_count(len(mode_positions_mm) - 1))
+        self.plates = mounts(plate_count(self.modes - 1))
         self.stage = Mechanism(s.stage_speed_mm_s, s.settle_s)
         self._optics = Optics(s, mode_positions_mm, flaws)
         self._power_drift = Drift(flaws, 1, s.power_drift, s.power_drift_time_s)
+        self._drift_speed, self._drift_ahead_s = 1.0, 0.0
+        self._window_ns = 3.0  # the latest in use
+
+        names = [f"hwp_{row}_{site}" for row in range(self.modes - 1) for site in range(row + 1)]
+        names += ["awp_qwp1", "awp_hwp", "awp_qwp2", "stage"]
+        #: The mechanisms by their default names.
+        self.mounts = dict(zip(names, [*self.plates, *self.awp, self.stage], strict=True))
+        self.faults: list[Fault] = []
+        for fault in s.faults:
+            self._add(fault)
+
+    def schedule(self, kind: Kind, *, start_s: float | None = None, **details: Any) -> None:
+        """Add a `Fault`, from now by default: ``schedule("jam", mount="hwp_1_0", duration_s=60)``.
+
+        Times are those of ``clock.elapsed_s()``.
+        """
+        start_s = self.clock.elapsed_s() if start_s is None else start_s
+        self._add(Fault.parse({"kind": kind, "start_s": start_s, **details}, "The fault"))
+
+    def drift_faster(self, factor: float) -> None:
+        """From now on, let power and phases drift `factor` times as fast as the settings say."""
+        factor = number("factor", factor)
+        self._drift_ahead_s += (self._drift_speed - factor) * self.clock.elapsed_s()
+        self._drift_speed = factor
 
     def count(self, start_s: float, length_s: float, window_ns: float) -> tuple[int, int, int]:
         """Coincidences, signal singles and herald singles in one gate."""
-        slices = min(1 + int(length_s / 30), 16)  # a long gate sees the drift
-        times = start_s + length_s * (np.arange(slices) + 0.5) / slices
-        rates = [self._rates(self._output(t), self.stage.actual, t) for t in times]
-        paired, signal, heralds = np.mean(rates, axis=0)
-        means = [paired, signal - paired, heralds - paired, signal * heralds * window_ns * 1e-9]
-        pairs, lone_signal, lone_heralds, accidental = self._noise.poisson(
-            np.clip(means, 0, None) * length_s
-        ).tolist()
-        return pairs + accidental, pairs + lone_signal, pairs + lone_heralds
+        coincidences, singles, heralds = self.count_each(start_s, length_s, window_ns)
+        return sum(coincidences), sum(singles), heralds
+
+    def count_each(
+        self, start_s: float, length_s: float, window_ns: float
+    ) -> tuple[list[int], list[int], int]:
+        """As `count`, but for each signal detector apart."""
+        self._window_ns = window_ns
+        edges_s, lights = self._gate(start_s, length_s, split=False)
+        rates = [mean_rates(light, self.settings, window_ns) for light in lights]
+        paired, accidental, singles, heralds = (
+            np.diff(edges_s) @ np.array(column) for column in zip(*rates, strict=True)
+        )
+        pairs, lone_signal, lone_heralds, accidents = (
+            self._noise.poisson(np.clip(mean, 0, None))
+            for mean in (paired, singles - paired, heralds - paired.sum(), accidental)
+        )
+        return (
+            (pairs + accidents).tolist(),
+            (pairs + lone_signal).tolist(),
+            int(pairs.sum() + lone_heralds),
+        )
+
+    def tags(self, start_s: float, length_s: float, split: bool = False) -> Tags:
+        """The clicks of one gate. With `split`, a 50:50 splitter feeds two signal detectors."""
+        if split and self.array:
+            raise ValueError("A detector array has no beam splitter.")
+        edges_s, lights = self._gate(start_s, length_s, split)
+        return draw_tags(lights, edges_s, self.settings, self._noise)
 
     def true_distribution(self) -> Floats:
         """What a scan would estimate after endless counting, with the plates as they are now."""
         now = self.clock.elapsed_s()
-        output = self._output(now)
-        paired = np.array([self._rates(output, mm, now)[0] for mm in self._positions_mm])
-        if not paired.any():
+        shares = self._shares(now, self._positions_mm)
+        lights = [shares] if self.array else shares[:, None]
+        rates = [mean_rates(self._light(x, now), self.settings, self._window_ns) for x in lights]
+        if not any(r.paired.any() for r in rates):
             raise ValueError("The twin has no light, so it has no distribution.")
-        return np.asarray(paired / paired.sum())
+        window_s = self._window_ns * 1e-9
+        net = [r.paired + (r.accidental - r.singles * r.heralds * window_s) for r in rates]
+        shares = np.concatenate(net).clip(0)
+        return np.asarray(shares / shares.sum())
 
     def true_fidelity(self, target: TargetLike) -> float:
-        wanted = resolve_target(target, len(self._positions_mm) - 1)
+        wanted = resolve_target(target, self.modes - 1)
         return fidelity(self.true_distribution(), wanted.probabilities)
 
-    def _output(self, time_s: float) -> Floats:
-        awp, plates = (np.array([m.actual for m in group]) for group in (self.awp, self.plates))
-        return self._optics.output(awp, plates, time_s)
+    def _add(self, fault: Fault) -> None:
+        if fault.mount is not None and fault.mount not in self.mounts:
+            hint = suggestion(fault.mount, self.mounts)
+            raise ValueError(f"The twin has no mount {fault.mount!r} to {fault.kind}. {hint}")
+        if fault.kind == "slip" and fault.mount == "stage":
+            raise ValueError("Only a rotation mount can slip, not the stage.")
+        if (fault.channel or 0) > self.modes:
+            raise ValueError(f"The twin has no channel {fault.channel}. Use 0 to {self.modes}.")
+        self.faults.append(fault)
+        if fault.kind == "jam" and fault.mount:
+            self.mounts[fault.mount].is_held = functools.partial(self._is_held, fault.mount)
 
-    def _rates(self, output: Floats, stage_mm: float, time_s: float) -> tuple[float, float, float]:
-        """Detected pairs, signal clicks and herald clicks in a second."""
+    def _is_held(self, mount: str) -> bool:
+        return any(jam.mount == mount for jam in self._active("jam", self.clock.elapsed_s()))
+
+    def _active(self, kind: Kind, time_s: float) -> list[Fault]:
+        return [f for f in self.faults if f.kind == kind and f.start_s <= time_s < f.end_s]
+
+    def _drift_s(self, time_s: float) -> float:
+        return self._drift_speed * time_s + self._drift_ahead_s
+
+    def _gate(self, start_s: float, length_s: float, split: bool) -> tuple[Floats, list[Light]]:
+        """A gate as stretches of steady light: their edges from its start, and their light."""
+        slices = min(1 + int(length_s * self._drift_speed / 30), 16)  # a long gate sees the drift
+        changes = [time - start_s for f in self.faults for time in (f.start_s, f.end_s)]
+        edges_s = np.union1d(np.linspace(0, length_s, slices + 1), np.clip(changes, 0, length_s))
+        places_mm = self._positions_mm if self.array else [self.stage.actual] * (1 + split)
+        return edges_s, [
+            self._light(self._shares(time_s, places_mm) / (1 + split), time_s)
+            for time_s in start_s + (edges_s[:-1] + edges_s[1:]) / 2
+        ]
+
+    def _shares(self, time_s: float, places_mm: Sequence[float]) -> Floats:
+        """The chance that a detector at each of these places is hit by a pair's signal photon."""
+        if self.beam_blocked or self._active("block", time_s):
+            return np.zeros(len(places_mm))
+        angles = np.array([mount.actual for mount in (*self.plates, *self.awp)])
+        for slip in self._active("slip", time_s):
+            angles[list(self.mounts).index(slip.mount or "")] += slip.angle_deg
+        output = self._optics.output(angles[-3:], angles[:-3], self._drift_s(time_s))
+        return np.array([self._optics.coupling(mm) @ output for mm in places_mm])
+
+    def _light(self, shares: Floats, time_s: float) -> Light:
         s = self.settings
-        pairs = self.source_on * s.pair_rate_hz * float(np.exp(self._power_drift(time_s)[0]))
-        detected = 0.0 if self.beam_blocked else float(self._optics.coupling(stage_mm) @ output)
-        signal = pairs * detected + s.dark_rate_hz
-        heralds = pairs * s.herald_efficiency + s.dark_rate_hz
-        signal_live, herald_live = (1 / (1 + r * s.dead_time_ns * 1e-9) for r in (signal, heralds))
-        paired = pairs * detected * s.herald_efficiency * signal_live * herald_live
-        return paired, signal * signal_live, heralds * herald_live
+        pairs = s.pair_rate_hz * float(np.exp(self._power_drift(self._drift_s(time_s))[0]))
+        if not self.source_on or self._active("dropout", time_s):
+            pairs = 0
+        hit = np.append(s.herald_efficiency, shares)
+        noise = np.full(len(hit), float(s.dark_rate_hz))
+        for fault in self._active("stuck", time_s) + self._active("dead", time_s):
+            if fault.channel is not None and fault.channel < len(hit):
+                hit[fault.channel] = 0
+                noise[fault.channel] = _STUCK_RATE_HZ if fault.kind == "stuck" else 0
+        paired = pairs * hit[0] * hit[1:]
+        lone = pairs * hit - np.append(paired.sum(), paired)
+        return Light(paired, lone.clip(0) + noise)
