@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from qw_bluesky.devices.abilities import ARRAY_SIGNALS
 from qw_bluesky.devices.clock import Clock, WallClock
 from qw_bluesky.devices.composites import AWP, Coupler
 from qw_bluesky.devices.counter import SIGNALS
@@ -27,7 +28,8 @@ class Bench:
     awp
         QWP, HWP and QWP positioners in the order that the incoming H light meets them.
     stage
-        The coupler's positioner, in mm.
+        The coupler's positioner, in mm. None for a detector at each mode, whose counter also has
+        the readings ``mode_coincidences`` and ``mode_singles``, each an array from -x to +x.
     counter
         A triggerable Device with the settings ``count_time`` (s) and ``window_ns`` (full width)
         and the readings ``coincidences``, ``signal_singles`` and ``herald_singles``.
@@ -37,6 +39,9 @@ class Bench:
         The mounts' increment, or None if they turn freely.
     plate_tolerance_deg, stage_tolerance_mm
         How far from its target a move may end. For plates: half a step, but at least 0.05.
+    plate_backlash_deg
+        Plates reach each angle from at least this far below, so that their play drops out. A
+        plate's own ``backlash_deg`` comes first.
     clock
         The wall clock by default.
     simulated
@@ -52,22 +57,25 @@ class Bench:
         awp: Sequence[Any] | AWP,
         stage: Any,
         counter: Any,
-        mode_positions_mm: Sequence[float],
+        mode_positions_mm: Sequence[float] | None = None,
         plate_step_deg: float | None = 0.25,
         plate_tolerance_deg: float | None = None,
         stage_tolerance_mm: float = 0.02,
+        plate_backlash_deg: float = 1.0,
         clock: Clock | None = None,
         simulated: bool = False,
         metadata: Mapping[str, Any] | None = None,
     ) -> None:
         awp = awp.axes if isinstance(awp, AWP) else awp
+        if mode_positions_mm is None:
+            mode_positions_mm = range(len(plates) + 1 if stage is None else 0)
         self.mode_positions_mm = [float(position) for position in mode_positions_mm]
         _check_shape(plates, awp, self.mode_positions_mm)
         self.plates = [list(row) for row in plates]
         self.stage, self.counter = stage, counter
         self.awp = AWP(awp, self._turn)
-        self.coupler = Coupler(stage, self.mode_positions_mm, self._slide)
-        _check_devices(self.devices)
+        self.coupler = Coupler(stage, self.mode_positions_mm, self.slide)
+        _check_devices(self.devices, SIGNALS + (ARRAY_SIGNALS if stage is None else ()))
         self.plate_step_deg = (
             None if plate_step_deg is None else number("plate_step_deg", plate_step_deg)
         )
@@ -75,6 +83,13 @@ class Bench:
             plate_tolerance_deg = max((plate_step_deg or 0) / 2, 0.05)
         self.plate_tolerance_deg = number("plate_tolerance_deg", plate_tolerance_deg)
         self.stage_tolerance_mm = number("stage_tolerance_mm", stage_tolerance_mm)
+        self.plate_backlash_deg = plate_backlash_deg and number(
+            "plate_backlash_deg", plate_backlash_deg, below=45
+        )
+        #: Where plans last sent each axis, and where it then stood.
+        self.arrivals: dict[str, tuple[float, float]] = {}
+        #: The heralds' rate at the last good scan, and how long a scan waits for it to return.
+        self.herald_rate_hz = self.source_wait_s = 0.0
         self.clock = clock or WallClock()
         self.simulated = simulated or any(map(_is_simulated, self.devices))
         self.metadata = dict(metadata or {})
@@ -92,7 +107,16 @@ class Bench:
     def devices(self) -> list[Any]:
         """The plates row by row, the AWP's plates, the stage and the counter."""
         plates = [plate for row in self.plates for plate in row]
-        return [*plates, *self.awp.axes, self.stage, self.counter]
+        return [*plates, *self.awp.axes, *self.coupler.axes, self.counter]
+
+    @contextlib.contextmanager
+    def waiting_for_source(self, limit_s: float) -> Iterator[None]:
+        """Have scans wait this long for a source that has dropped out, and then count again."""
+        before, self.source_wait_s = self.source_wait_s, limit_s
+        try:
+            yield
+        finally:
+            self.source_wait_s = before
 
     def table_moves(self, table: CoinTable) -> list[Move]:
         """Where each plate goes for `table`. Raises a ValueError if one cannot."""
@@ -111,7 +135,7 @@ class Bench:
             "bench": {
                 "plates": [[plate.name for plate in row] for row in self.plates],
                 "awp": [plate.name for plate in self.awp.axes],
-                "mode_positions_mm": self.mode_positions_mm,
+                "mode_positions_mm": list(self.mode_positions_mm),
                 "plate_step_deg": self.plate_step_deg,
             },
         }
@@ -123,9 +147,13 @@ class Bench:
             same = low + (angle - low) % HALF_TURN_DEG
             angle = float(snap(np.array(same), self.plate_step_deg)) if same <= high else angle
         check_value(plate, angle)
-        return Move(plate, angle, self.plate_tolerance_deg, is_plate=True)
+        run_up = angle - getattr(plate, "backlash_deg", self.plate_backlash_deg)
+        run_up = max(run_up, low) if low < high else run_up
+        return Move(
+            plate, angle, self.plate_tolerance_deg, True, run_up if run_up < angle else math.inf
+        )
 
-    def _slide(self, position_mm: float) -> Move:
+    def slide(self, position_mm: float) -> Move:
         check_value(self.stage, position_mm)
         return Move(self.stage, position_mm, self.stage_tolerance_mm)
 
@@ -148,10 +176,10 @@ def _check_shape(plates: Sequence[Any], awp: Sequence[Any], positions_mm: list[f
         )
 
 
-def _check_devices(devices: list[Any]) -> None:
+def _check_devices(devices: list[Any], signals: tuple[str, ...]) -> None:
     *axes, counter = devices
     needs = [(axis, "a positioner", ("name", "set", "read")) for axis in axes]
-    for device, role, names in [*needs, (counter, "a counter", ("trigger", "read", *SIGNALS))]:
+    for device, role, names in [*needs, (counter, "a counter", ("trigger", "read", *signals))]:
         if missing := [name for name in names if not hasattr(device, name)]:
             label = getattr(device, "name", repr(device))
             raise ValueError(f"{label} is not {role}: it has no {', '.join(missing)}.")

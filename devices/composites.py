@@ -40,7 +40,10 @@ class _Composite(OphydObject):
                 status.set_finished()
 
         started = [move.device.set(move.target) for move in moves]
-        functools.reduce(operator.and_, started).add_callback(finish)
+        if started:
+            functools.reduce(operator.and_, started).add_callback(finish)
+        else:
+            status.set_finished()
         return status
 
     def stop(self, *, success: bool = False) -> None:
@@ -73,16 +76,19 @@ class AWP(_Composite):
 
 
 class Coupler(_Composite):
-    """The fibre coupler, moved to a mode by its position x: ``coupler.set(-2)``."""
+    """The fibre coupler, moved to a mode by its position x: ``coupler.set(-2)``.
+
+    With a detector at each mode there is no stage, and nothing to move.
+    """
 
     def __init__(
         self, stage: Any, positions_mm: Sequence[float], slide: Callable[[float], Move]
     ) -> None:
-        super().__init__([stage], "coupler")
-        self._slide = slide
-        self._positions_mm = dict(zip(positions(len(positions_mm) - 1), positions_mm, strict=True))
+        super().__init__([] if stage is None else [stage], "coupler")
+        self._slide, self._positions_mm = slide, positions_mm
 
     def moves(self, value: int) -> list[Move]:
-        if value not in self._positions_mm:
-            raise ValueError(f"There is no mode at x = {value}. Modes: {list(self._positions_mm)}.")
-        return [self._slide(self._positions_mm[value])]
+        modes = positions(len(self._positions_mm) - 1)
+        if value not in modes:
+            raise ValueError(f"There is no mode at x = {value}. Modes: {modes}.")
+        return [self._slide(self._positions_mm[modes.index(value)]) for _ in self.axes]

@@ -1,5 +1,6 @@
 """A move that can be checked before it starts and after it ends, on any positioner."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,8 @@ class Move:
     target: float
     tolerance: float
     is_plate: bool = False
+    #: Where to go first when coming from above it, so that any play is taken up the same way.
+    run_up: float = math.inf
 
     def miss(self, position: float) -> float:
         miss = position - self.target

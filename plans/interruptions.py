@@ -20,8 +20,7 @@ class _Watch:
     parent = None
 
     def __init__(self) -> None:
-        self.armed = True
-        self.paused = False
+        self.armed = self.paused = False
 
     def pause(self) -> None:
         if self.armed:
@@ -32,6 +31,10 @@ class _Watch:
         pass
 
 
+# The RunEngine keeps every object that it has seen, so a night's steps share a few watches.
+_idle: list[_Watch] = []
+
+
 def restartable(attempt: Callable[[], MsgGenerator[T]]) -> MsgGenerator[T]:
     """Run ``attempt()``, and after any pause or suspension run it again from its start.
 
@@ -40,7 +43,8 @@ def restartable(attempt: Callable[[], MsgGenerator[T]]) -> MsgGenerator[T]:
     notes what it has saved, just before the ``save``, and skips that the next time.
     """
     yield Msg("checkpoint")
-    watch = _Watch()
+    watch = _idle.pop() if _idle else _Watch()
+    watch.armed = True
     try:
         yield Msg("null", watch)
         while True:
@@ -64,6 +68,7 @@ def restartable(attempt: Callable[[], MsgGenerator[T]]) -> MsgGenerator[T]:
         raise DeviceError(f"{name} failed: {failure.__cause__ or failure}") from failure
     finally:
         watch.armed = False
+        _idle.append(watch)
 
 
 def compute(work: Callable[[], T]) -> MsgGenerator[T]:

@@ -23,8 +23,8 @@ class Run:
         self._bench = bench
         conventional = {
             "detectors": [bench.counter.name],
-            "motors": [bench.stage.name],
-            "hints": {"dimensions": [[["mode"], "primary"]]},
+            "motors": [axis.name for axis in bench.coupler.axes],
+            "hints": {"dimensions": [[["mode" if bench.coupler.axes else "scan"], "primary"]]},
         }
         self._start = with_user_metadata({**bench_metadata(bench), **conventional, **own}, md)
         self._scans: list[dict[str, Any]] = []
@@ -66,7 +66,7 @@ class Run:
             yield from save_values("outcome", encode_outcome(outcome))
 
         uid = yield from preprocessors.stage_wrapper(
-            preprocessors.run_wrapper(timed(), md=self._start), [bench.counter, bench.stage]
+            preprocessors.run_wrapper(timed(), md=self._start), [bench.counter, *bench.coupler.axes]
         )
         if not self._scans and "kind" not in outcome:
             return {}

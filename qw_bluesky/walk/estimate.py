@@ -11,7 +11,7 @@ from qw_bluesky.walk.arrays import Floats, positions
 from qw_bluesky.walk.metrics import eq8
 
 # A count with fewer heralds than this fraction of the scan's best has lost the source.
-_DROPOUT = 0.1
+DROPOUT = 0.1
 
 
 class NoLightError(RuntimeError):
@@ -27,6 +27,11 @@ class Count(NamedTuple):
     count_time_s: float
     window_ns: float
 
+    @property
+    def accidentals(self) -> float:
+        chance = self.window_ns * 1e-9 / self.count_time_s if self.count_time_s else 0.0
+        return self.herald_singles * self.signal_singles * chance
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -37,7 +42,7 @@ class Estimate:
     counts: Floats
     count_time_s: float
     #: Each mode's own error, before normalising ties the modes together.
-    _spread: Floats
+    spread: Floats
 
     @property
     def noise(self) -> float:
@@ -53,7 +58,7 @@ class Estimate:
         """
         observed = eq8(self.probabilities, target)
         # A fixed seed makes the interval a function of the counts alone.
-        noise = np.random.default_rng(0).standard_normal((1000, len(target))) * self._spread
+        noise = np.random.default_rng(0).standard_normal((1000, len(target))) * self.spread
         away = self.probabilities - target
         distance = np.abs(away).sum()
         direction = away / distance if distance > 1e-12 else noise[0] / np.abs(noise[0]).sum()
@@ -75,11 +80,10 @@ def estimate(counts: Sequence[Count]) -> Estimate:
     table = np.array(counts, dtype=np.float64)
     if not np.isfinite(table).all() or (table < 0).any() or not table[:, 3].all():
         raise NoLightError("The counter gave a negative or missing reading. Check the counter.")
-    coincidences, signal, heralds, time_s, window_ns = table.T
-    accidentals = heralds * signal * window_ns * 1e-9 / time_s
+    coincidences, _, heralds, time_s, _ = table.T
+    accidentals = np.array([count.accidentals for count in counts])
     shares = np.clip(coincidences - accidentals, 0, None) / _checked(heralds, time_s)
-    # The chance of this many coincidences from accidentals alone, allowing one stray count.
-    if gammainc(coincidences.sum(), accidentals.sum() + 1) > 1e-6 or not shares.any():
+    if not has_light(counts) or not shares.any():
         raise NoLightError(
             f"No light: {coincidences.sum():.0f} coincidences in all modes, where accidentals "
             f"explain {accidentals.sum():.1f}, and {np.mean(heralds / time_s):.3g} heralds/s. "
@@ -95,6 +99,12 @@ def estimate(counts: Sequence[Count]) -> Estimate:
     return Estimate(p, errors, coincidences, float(time_s.mean()), spread)
 
 
+def has_light(counts: Sequence[Count]) -> bool:
+    """Whether accidentals alone, and one stray count, would hardly give these coincidences."""
+    seen = sum(count.coincidences for count in counts)
+    return bool(gammainc(seen, sum(count.accidentals for count in counts) + 1) <= 1e-6)
+
+
 def _checked(heralds: Floats, time_s: Floats) -> Floats:
     rates = heralds / time_s
     if not rates.any():
@@ -104,7 +114,7 @@ def _checked(heralds: Floats, time_s: Floats) -> Floats:
             f"No light: at most {heralds.max():.0f} heralds in a count. "
             "The source has dropped out, or the count time is too short."
         )
-    if rates.min() < _DROPOUT * rates.max():
+    if rates.min() < DROPOUT * rates.max():
         raise NoLightError(
             f"No light at x = {positions(len(rates) - 1)[int(rates.argmin())]}: the heralds fell "
             f"from {rates.max():.3g}/s to {rates.min():.3g}/s. The source has dropped out."
