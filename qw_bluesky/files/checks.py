@@ -6,10 +6,15 @@ import numbers
 from collections.abc import Iterable
 
 
+def folded(name: object) -> str:
+    """A key or name without its letter case and stray spaces: " Count time" is count_time."""
+    return "_".join(str(name).lower().split())
+
+
 def suggestion(word: object, choices: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest one, and all of them."""
     known = list(choices)
-    near = difflib.get_close_matches(str(word).lower(), known, n=1)
+    near = difflib.get_close_matches(folded(word)[:100], known, n=1)
     guess = f"Did you mean {near[0]!r}? " if near else ""
     return f"{guess}Choose from: {', '.join(known)}."
 

@@ -48,7 +48,7 @@ def read_table(path: Path) -> Table:
         return _read_npy(path)
     lines = {
         number: line
-        for number, line in enumerate(read_text(path).split("\n"), 1)
+        for number, line in enumerate(read_text(path).content.split("\n"), 1)
         if (re.search(r'[^\s,;"]', line) or line.strip() == '""') and not _is_comment(line.strip())
     }
     first = next((number for number, line in lines.items() if not _is_text(line)), None)

@@ -1,9 +1,12 @@
 """Bytes on disk to text."""
 
 import codecs
+import re
 from pathlib import Path
+from typing import NamedTuple
 
-MAX_BYTES = 32_000_000
+from qw_bluesky.files.limits import MAX_BYTES
+
 # UTF-32's marks begin with UTF-16's, so they come first.
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -11,6 +14,16 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_WESTERN = "cp1252"
+_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950)] + ["gb18030"]
+_SAMPLE_BYTES = 20_000
+
+
+class Text(NamedTuple):
+    #: Every line ends in a line feed alone.
+    content: str
+    #: The likeliest code page of a file that is not Unicode. Only its ASCII is certain.
+    guess: str | None
 
 
 def read_bytes(path: Path) -> bytes:
@@ -24,15 +37,39 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def read_text(path: Path) -> str:
-    """The file's text, with every line ending as a line feed."""
-    data = read_bytes(path)
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+def read_text(path: Path) -> Text:
+    data, guess = read_bytes(path), None
+    encoding = _unicode_form(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
-        # Legacy code pages agree on digits and keys. The rest is marked unreadable, not guessed.
-        text = data.decode("ascii", errors="replace")
+        if encoding != "utf-8":
+            raise ValueError(f"{path}: damaged or not text. Save it again as UTF-8.") from None
+        guess = _code_page(data)
+        text = data.removeprefix(codecs.BOM_UTF8).decode(guess, errors="replace")
     if "\0" in text:
-        raise ValueError(f"{path}: not a text file that can be read. Save it as UTF-8 text or CSV.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        raise ValueError(f"{path}: not a text file. Save it as UTF-8 text, CSV, .xlsx or .npy.")
+    text = text.lstrip("\N{BYTE ORDER MARK}").removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
+    return Text(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guess)
+
+
+def _unicode_form(data: bytes) -> str:
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    # With no mark, UTF-16 shows in the zero that stands beside every digit and line feed.
+    even, odd = data[::2].count(0), data[1::2].count(0)
+    if abs(even - odd) > len(data) // 8:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
+
+
+def _code_page(data: bytes) -> str:
+    """Western unless the bytes speak against it: a few letters are too little to go by."""
+    sample = b"\n".join(line for line in data[:_SAMPLE_BYTES].splitlines() if not line.isascii())
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", sample):
+        return _WESTERN
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else _WESTERN

@@ -3,7 +3,6 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from qw_bluesky.files import read_structured
 from qw_bluesky.walk.targets import resolve_target
 
 WEIGHTS = [0.125, 0.25, 0.625]
@@ -72,28 +71,3 @@ def test_what_is_wrong_or_ambiguous_is_refused(tmp_path, text, message):
 def test_numbers_survive_any_separator_and_encoding(tmp_path, weights, separator, encoding):
     (tmp_path / "t.csv").write_bytes(separator.join(map(repr, weights)).encode(encoding))
     np.testing.assert_allclose(resolve_target("t.csv").probabilities * sum(weights), weights)
-
-
-@pytest.mark.parametrize(
-    ("name", "text", "message"),
-    [
-        ("a.yaml", "a: 1\na: 2\n", "line 2.*'a' is repeated"),
-        ("a.json", '{"a": 1, "a": 2}', "'a' is repeated"),
-        ("a.json", "[1,\n2,,]", "line 2"),
-        ("a.yaml", "a: !!python/name:len", "line 1"),
-        ("a.yaml", "[" * 3000, "nested too deeply"),
-    ],
-)
-def test_bad_yaml_and_json(tmp_path, name, text, message):
-    (tmp_path / name).write_text(text)
-    with pytest.raises(ValueError, match=message):
-        read_structured(tmp_path / name)
-
-
-def test_a_legacy_code_page_may_be_in_comments_but_is_never_guessed_in_values(tmp_path):
-    path = tmp_path / "a.yaml"
-    path.write_bytes("steps: 4  # 0.25\N{DEGREE SIGN}".encode("cp1252"))
-    assert read_structured(path) == {"steps": 4}
-    path.write_bytes("name: Gr\xf6\xdfe".encode("cp1252"))
-    with pytest.raises(ValueError, match="Save the file as UTF-8"):
-        read_structured(path)

@@ -1,0 +1,182 @@
+"""YAML as people type it, built from PyYAML's events so that limits hold while it is read.
+
+PyYAML's own loader follows YAML 1.1, where 07:30 is 450, 010 is 8 and 1e-3 is text. It also lets
+a repeated key win, and expands merged aliases without bound.
+"""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import yaml
+
+from qw_bluesky.files.limits import MAX_ALIASED_VALUES, MAX_BYTES, MAX_NESTING, MAX_VALUES
+
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_WORDS = {"": None, "~": None, "null": None}
+_WORDS |= dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
+_NUMBER = re.compile(
+    r"[-+]?(?:(?P<whole>0|[1-9]\d{0,99}(?:_\d{3})*|0x[\da-f]{1,99}|0b[01]{1,99})"
+    r"|(?:\d+(?:_\d{3})*\.\d*|\.\d+)(?:e[-+]?\d+)?|\d+e[-+]?\d+|(?P<word>\.inf|\.nan))",
+    re.ASCII,
+)
+_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "seq", "map")}
+# Stands in for a backslash while the text is parsed, so that a Windows path can keep its own.
+_SLASH = "\U0010fffd"
+_WINDOWS_PATH = re.compile(r"([A-Za-z]:|\.\.?|~|%\w+%|\\\\[^\\]+)\\(?!\\)")
+_PATH_CURE = "Put a Windows path in single quotes, or write it with /"
+
+
+class LineError(ValueError):
+    """A fault at a line of a text, counted from 1."""
+
+    def __init__(self, line: int, problem: str) -> None:
+        super().__init__(problem)
+        self.line = line
+
+
+def events(text: str) -> Iterator[Any]:
+    """The starts, ends, scalars and aliases of the text."""
+    hidden = re.sub(r'\\\\|\\(?!["\n])', lambda found: _SLASH * len(found[0]), text)
+    try:
+        for event in yaml.parse(hidden, _LOADER):
+            if isinstance(event, yaml.NodeEvent | yaml.CollectionEndEvent):
+                yield event
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        problem = f"not valid YAML: {error.problem}"
+        if error.context_mark and error.context_mark.line + 1 != line:
+            problem += f" ({error.context} from line {error.context_mark.line + 1})"
+        if '\\"' in text:
+            problem += f". {_PATH_CURE}"
+        elif re.match(r" *\t", "".join(text.split("\n", line)[line - 1 : line])):
+            problem += ". Indent with spaces, not tabs"
+        raise LineError(line, problem) from None
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, max(0, text.find(chr(error.character)))) + 1
+        raise LineError(line, f"holds the control character {chr(error.character)!r}") from None
+
+
+def parse_yaml(text: str) -> Any:
+    """Plain dicts, lists, text and numbers, or a LineError."""
+    builder = _Builder(events(text))
+    documents = [(event, builder.build(event, 1)) for event in builder.events]
+    filled = [(event, content) for event, content in documents if content is not None]
+    if len(filled) > 1:
+        raise _fault(filled[1][0], "a second document begins. Remove the line of ---")
+    return filled[0][1] if filled else None
+
+
+def _fault(event: Any, problem: str) -> LineError:
+    return LineError(event.start_mark.line + 1, problem)
+
+
+class _Builder:
+    def __init__(self, stream: Iterator[Any]) -> None:
+        self.events = stream
+        self._anchors: dict[str, tuple[Any, int, int, int]] = {}
+        self._values = self._aliased = self._letters = self._deepest = 0
+
+    def build(self, event: Any, depth: int) -> Any:
+        if isinstance(event, yaml.AliasEvent):
+            return self._alias(event, depth)
+        if event.tag is not None and event.tag not in _TAGS:
+            raise _fault(event, f"the tag {event.tag!r} is not read. Write plain values")
+        values, letters, deepest, self._deepest = self._values, self._letters, self._deepest, 0
+        content: Any
+        if isinstance(event, yaml.ScalarEvent):
+            self._count(event, 1, len(event.value), depth - 1)
+            content = _scalar(event)
+        else:
+            self._count(event, 1, 0, depth)
+            is_list = isinstance(event, yaml.SequenceStartEvent)
+            content = self._list(depth + 1) if is_list else self._mapping(depth + 1)
+        if event.anchor:
+            size = self._values - values, self._letters - letters, self._deepest - depth
+            self._anchors[event.anchor] = content, *size
+        self._deepest = max(deepest, self._deepest)
+        return content
+
+    def _count(self, event: Any, values: int, letters: int, depth: int) -> None:
+        self._values += values
+        self._letters += letters
+        self._deepest = max(self._deepest, depth)
+        if depth > MAX_NESTING:
+            raise _fault(event, f"nested too deeply: the limit is {MAX_NESTING} levels")
+        if self._values > MAX_VALUES:
+            raise _fault(event, f"more than the limit of {MAX_VALUES:,} values")
+        if self._letters > MAX_BYTES:
+            raise _fault(event, f"aliases take it past the limit of {MAX_BYTES // 10**6} MB")
+
+    def _alias(self, event: Any, depth: int) -> Any:
+        if event.anchor not in self._anchors:
+            raise _fault(event, f"the alias *{event.anchor} names nothing that is complete above")
+        content, values, letters, height = self._anchors[event.anchor]
+        self._aliased += values
+        if self._aliased > MAX_ALIASED_VALUES:
+            raise _fault(event, f"aliases add more than the limit of {MAX_ALIASED_VALUES:,} values")
+        self._count(event, values, letters, depth + height)
+        return content
+
+    def _children(self) -> Iterator[Any]:
+        while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
+            yield event
+
+    def _list(self, depth: int) -> list[Any]:
+        return [self.build(event, depth) for event in self._children()]
+
+    def _mapping(self, depth: int) -> dict[Any, Any]:
+        content: dict[Any, Any] = {}
+        for event in self._children():
+            key = self.build(event, depth)
+            if isinstance(key, dict | list):
+                raise _fault(event, "a key must be a name, not a list or a mapping")
+            if key is None or isinstance(key, bool):  # such as "on"
+                key = getattr(event, "value", key)
+            if key in content:
+                raise _fault(event, f"the key {key!r} is repeated")
+            content[key] = value = self.build(next(self.events), depth)
+            if key == "<<" and not all(isinstance(part, dict) for part in _listed(value)):
+                raise _fault(event, "<< merges mappings only")
+        merged: dict[Any, Any] = {}
+        for part in reversed(_listed(content.pop("<<", []))):
+            merged |= part
+        return merged | content
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _scalar(event: Any) -> Any:
+    text = event.value.replace(_SLASH, "\\")
+    if event.style == '"' and _SLASH in event.value:
+        return _unescaped(event, text)
+    if event.tag.endswith(":str") if event.tag else event.style:
+        return text
+    word = text.strip().lower().replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
+    if not (found := _NUMBER.fullmatch(word)):
+        return _WORDS.get(word, text.strip())
+    if found["whole"]:
+        return int(word, 0)
+    return float(word.replace(".", "") if found["word"] else word)
+
+
+def _unescaped(event: Any, text: str) -> str:
+    """Double-quoted text, in which a backslash is an escape unless this is plainly a path."""
+    if _WINDOWS_PATH.match(text):
+        return text
+    try:
+        quoted = text.replace('"', '\\"').replace("\n", "\\n")
+        result: str = yaml.load(f'"{quoted}"', _LOADER)
+    except yaml.YAMLError:
+        if re.fullmatch(r'[^\\"*?<>|]+(\\[^\\"*?<>|]+)+\.\w+', text):
+            return text  # no escape, so it can only be a relative path
+        raise _fault(event, f"a backslash in double quotes is an escape. {_PATH_CURE}") from None
+    if found := re.search(r"\\[0abtnvfreNLP_](?=\w)", text.replace("\\\\", "")):
+        raise _fault(
+            event,
+            f'{found[0]} in "{text[:60]}" could be a control character or part of a path. '
+            f"{_PATH_CURE}; put text of several lines under |",
+        )
+    return result
