@@ -1,9 +1,7 @@
 """Brings the embedded catalog level with the journal."""
 
-import hashlib
 import json
 import logging
-import os
 import shutil
 import time
 from collections.abc import Iterable
@@ -11,10 +9,9 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import platformdirs
 from filelock import FileLock
 
-from qw_bluesky.archive.journal import Journal
+from qw_bluesky.archive.journal import Journal, cache_path
 from qw_bluesky.archive.run_file import RunFile
 
 if TYPE_CHECKING:
@@ -28,8 +25,7 @@ def _catalog_folder(data_dir: Path) -> Path:
     if not set("#?%;") & set(str(data_dir)):
         return data_dir / "catalog"
     # Tiled puts paths in URIs unquoted, and would write to wherever the part before these leads.
-    key = hashlib.sha256(os.fsencode(data_dir)).hexdigest()[:16]
-    return platformdirs.user_cache_path("qw_bluesky", False) / f"catalog-{key}"
+    return cache_path(data_dir, "catalog")
 
 
 class Catalog:

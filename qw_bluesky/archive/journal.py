@@ -1,9 +1,12 @@
 """The data folder's journal: a file for each run, written as its documents arrive."""
 
+import contextlib
+import hashlib
 import itertools
 import operator
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +15,7 @@ from filelock import FileLock
 
 from qw_bluesky.archive.run_file import RunFile, RunWriter
 
-_FILE_NAME = re.compile(r"(\d+)_([\w-]+)\.jsonl")
+_FILE_NAME = re.compile(r"(\d{1,18})_([\w-]+)\.jsonl")
 
 
 class StorageError(RuntimeError):
@@ -27,6 +30,12 @@ def data_folder(data_dir: str | os.PathLike[str] | None) -> Path:
     return Path(chosen).expanduser().resolve()
 
 
+def cache_path(data_dir: Path, name: str) -> Path:
+    """A place in the user's cache, for what a data folder cannot hold itself."""
+    key = hashlib.sha256(os.fsencode(data_dir)).hexdigest()[:16]
+    return platformdirs.user_cache_path("qw_bluesky", False) / f"{name}-{key}"
+
+
 class Journal:
     """A RunEngine callback that stores documents, and the list of what is stored."""
 
@@ -35,27 +44,44 @@ class Journal:
         self._writers: dict[str, RunWriter] = {}  # by the uid of the run
         self._runs: dict[str, str] = {}  # the run that each descriptor or resource belongs to
         self._highest_id: int | None = None
+        self._latest: RunFile | None = None
+        #: Each is called with a run's file once its stop document is stored.
+        self.when_stored: list[Callable[[RunFile], None]] = []
+
+    @staticmethod
+    def is_run(name: str) -> bool:
+        return _FILE_NAME.fullmatch(name) is not None
+
+    def file(self, name: str) -> RunFile:
+        scan_id, _, uid = name.removesuffix(".jsonl").partition("_")
+        return RunFile(int(scan_id), uid, self.folder / name)
+
+    def names(self) -> list[str]:
+        """The name of every run's file, oldest first."""
+        names = os.listdir(self.folder) if self.folder.is_dir() else []
+        return sorted(filter(_FILE_NAME.fullmatch, names), key=lambda n: (n.index("_"), n))
 
     def files(self) -> list[RunFile]:
         """Every run, oldest first."""
-        names = os.listdir(self.folder) if self.folder.is_dir() else []
-        matches = filter(None, map(_FILE_NAME.fullmatch, names))
-        return sorted(RunFile(int(m[1]), m[2], self.folder / m[0]) for m in matches)
+        return [self.file(name) for name in self.names()]
 
     def find(self, key: int | str, *, finished: bool = False) -> RunFile:
         """A run by scan_id, by the start of its uid, or counting back from -1."""
-        files, where = self.files(), self.folder.parent
+        if self._latest and key == self._latest.uid:
+            return self._latest
+        names, where = self.names(), self.folder.parent
         if isinstance(key, str):
-            found = [file for file in files if file.uid.startswith(key.lower())]
+            found = [self.file(n) for n in names if n.partition("_")[2].startswith(key.lower())]
             if len(found) > 1:
                 raise KeyError(f"{len(found)} runs have a uid that starts with {key!r}. Give more.")
         elif operator.index(key) < 0:
-            backwards = (file for file in reversed(files) if not finished or file.is_finished())
-            found = list(itertools.islice(backwards, -key))
+            files = map(self.file, reversed(names))
+            backwards = (file for file in files if not finished or file.is_finished())
+            found = list(itertools.islice(backwards, min(-key, len(names))))
             if len(found) < -key:
                 raise IndexError(f"There is no run {key}: {where} holds {len(found)}.")
         else:
-            found = [file for file in files if file.scan_id == key]
+            found = [self.file(name) for name in names if int(name.partition("_")[0]) == key]
         if not found:
             raise KeyError(f"There is no run {key!r} in {where}.")
         return found[-1]
@@ -71,8 +97,12 @@ class Journal:
                 f"Runs cannot be stored in {self.folder.parent} ({error.strerror}). "
                 "Choose another data folder."
             ) from None
-        for file in self.files():
-            file.is_finished()
+        for name in os.listdir(self.folder):
+            if name.endswith(".lock") and self.is_run(run := name[:-5] + ".jsonl"):
+                with contextlib.suppress(
+                    OSError
+                ):  # its start was never stored, or the disk is full
+                    self.file(run).is_finished()
 
     def next_scan_id(self, md: Any = None) -> int:
         """A number that no run in this folder has, even with several processes at work."""
@@ -81,7 +111,9 @@ class Journal:
             with FileLock(self.folder / "scan_id.guard"):
                 text = counter.read_text(errors="replace") if counter.exists() else ""
                 if self._highest_id is None or not text.isdigit():
-                    self._highest_id = max((file.scan_id for file in self.files()), default=0)
+                    self._highest_id = max(
+                        (self.file(n).scan_id for n in self.names()[-1:]), default=0
+                    )
                 self._highest_id = 1 + max(self._highest_id, int(text) if text.isdigit() else 0)
                 counter.write_text(str(self._highest_id))
         except OSError as error:
@@ -111,8 +143,13 @@ class Journal:
             self._writers[run].write(name, document)
         finally:
             if name == "stop":
-                self._writers.pop(run).close()
+                writer = self._writers.pop(run)
+                writer.close()
                 self._runs = {uid: owner for uid, owner in self._runs.items() if owner != run}
+        if name == "stop":
+            self._latest = self.file(writer.path.name)
+            for listener in self.when_stored:
+                listener(self._latest)
 
     def _failure(self, error: OSError) -> StorageError:
         return StorageError(f"The run cannot be stored in {self.folder}: {error.strerror}.")

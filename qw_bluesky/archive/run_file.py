@@ -44,7 +44,7 @@ def _drop(lock: BaseFileLock) -> None:
 
 class RunWriter:
     def __init__(self, path: Path, start: dict[str, Any]) -> None:
-        self._lock = _lock(path)
+        self.path, self._lock = path, _lock(path)
         self._lock.acquire()
         try:
             # Renamed into place, so that no reader meets a file without its start.

@@ -12,6 +12,7 @@ from bluesky.utils import ProgressBarManager
 
 from qw_bluesky.archive.catalog import Catalog
 from qw_bluesky.archive.copier import Copier
+from qw_bluesky.archive.index import Index
 from qw_bluesky.archive.journal import Journal, data_folder
 from qw_bluesky.devices.bench import as_current
 from qw_bluesky.display.live import LivePlot, LiveScans
@@ -44,8 +45,9 @@ class Lab:
         self.profile, self.data_dir = profile, data_folder(data_dir)
         journal = Journal(self.data_dir)
         journal.prepare()
-        self.bench, self.twin = assemble(profile)
+        journal.when_stored.append(Index(journal).add)
         self.runs = Runs(journal)
+        self.bench, self.twin = assemble(profile)
         self._catalog = Catalog(self.data_dir)
         copier = Copier(self.data_dir)
         self._waiting = WhileWaiting()

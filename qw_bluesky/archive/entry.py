@@ -1,0 +1,66 @@
+"""What the index keeps of a run."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from qw_bluesky.archive.identity import bench_key
+from qw_bluesky.archive.record import Record
+
+#: Parts of a start document that are long, and much the same in every run.
+BULKY = ("profile_settings", "bench", "versions", "hints", "detectors", "motors", "plan_type")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A run in brief. `start` is its start document without the `BULKY` keys."""
+
+    scan_id: int
+    uid: str
+    time: float
+    status: str
+    reason: str
+    kind: str | None
+    bench_key: str
+    fidelity: float | None
+    fidelity_low: float | None
+    fidelity_high: float | None
+    #: The last scan's coincidences a second, over all modes.
+    rate_hz: float | None
+    #: When the last count was taken, on the bench's clock.
+    bench_time: float | None
+    duration_s: float | None
+    start: dict[str, Any]
+
+    @classmethod
+    def of(cls, run: Record) -> "Entry":
+        low, high = run.fidelity_interval or (None, None)
+        scans, counts = run.streams.get("scans") or [{}], run.streams.get("primary") or [{}]
+        return cls(
+            scan_id=run.scan_id,
+            uid=run.uid,
+            time=float(run.start["time"]),
+            status=run.status,
+            reason=str((run.stop or {}).get("reason") or ""),
+            kind=run.result.get("kind"),
+            bench_key=bench_key(run.start),
+            fidelity=run.fidelity,
+            fidelity_low=low,
+            fidelity_high=high,
+            rate_hz=rate_hz(scans[-1]),
+            bench_time=counts[-1].get("bench_time"),
+            duration_s=run.result.get("bench_s", run.stop and run.stop["time"] - run.start["time"]),
+            start={key: value for key, value in run.start.items() if key not in BULKY},
+        )
+
+    @property
+    def campaign(self) -> Mapping[str, Any]:
+        """The start document's ``campaign``, which a user may also have given as plain text."""
+        found = self.start.get("campaign")
+        return found if isinstance(found, dict) else {"name": found} if found else {}
+
+
+def rate_hz(scan: Mapping[str, Any]) -> float | None:
+    if not (scan.get("counts") and scan.get("count_time_s")):
+        return None
+    return float(sum(scan["counts"]) / scan["count_time_s"])

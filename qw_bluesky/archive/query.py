@@ -1,0 +1,160 @@
+"""A question about the history, and the facts about a run that answer it."""
+
+import contextlib
+import difflib
+import hashlib
+import json
+import math
+import numbers
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from qw_bluesky.archive import times
+from qw_bluesky.archive.entry import BULKY, Entry
+from qw_bluesky.files import number, suggestion, whole_number
+
+STATUSES = ("success", "fail", "abort", "running")
+FILTERS = (
+    *("target", "polarization", "method", "min_fidelity", "max_fidelity", "status", "campaign"),
+    *("since", "until", "on", "plan", "kind", "bench_key", "last", "md"),
+)
+_ALSO = {"failed": "fail", "aborted": "abort", "succeeded": "success"}
+_CURES = {"fidelity": "min_fidelity or max_fidelity", "time": "since, until or on"}
+
+
+def fact(key: str, value: object) -> str:
+    """A short word for "`key` is `value`". The index holds a run's facts as one line of them."""
+    text = json.dumps([key, _text(value)])
+    return hashlib.blake2s(text.encode(), digest_size=6).hexdigest()
+
+
+def facts(entry: Entry) -> set[str]:
+    """A key with a '/' is ours, since Bluesky allows none in metadata."""
+    start, name = entry.start, str(entry.start.get("target_name"))
+    found = {fact(key, value) for key, value in _leaves(start)}
+    found |= {fact(f"/{key}", getattr(entry, key)) for key in ("status", "kind", "bench_key")}
+    found.add(fact("/campaign", entry.campaign.get("name")))
+    if "target_name" in start:
+        found |= {
+            fact("/target", n) for n in (name, name.partition("(")[0], os.path.basename(name))
+        }
+    with contextlib.suppress(KeyError, TypeError, ValueError):
+        found.add(distribution(start["target"]))
+    return found
+
+
+def distribution(probabilities: Any) -> str:
+    """The fact of having this target, whatever it was called."""
+    return fact("/distribution", [round(float(p), 9) + 0.0 for p in probabilities])
+
+
+@dataclass
+class Query:
+    #: A run matches if it has one fact from each set.
+    facts: list[set[str]] = field(default_factory=list)
+    #: SQL comparisons of the index's columns, each with its one parameter.
+    bounds: list[tuple[str, float]] = field(default_factory=list)
+    last: int | None = None
+    #: What to say if nothing matches.
+    hint: str = ""
+
+    @classmethod
+    def parse(cls, filters: Mapping[str, Any]) -> "Query":
+        """`Runs.find`'s arguments. Those that are None are left out."""
+        query = cls()
+        for key, value in filters.items():
+            if value is not None:
+                query._add("polarization" if key == "polarisation" else key, value, filters)
+        return query
+
+    def _add(self, key: str, value: Any, filters: Mapping[str, Any]) -> None:
+        if key == "last":
+            self.last = min(whole_number("last", value, least=1), 2**62)
+        elif key in ("min_fidelity", "max_fidelity"):
+            if not 0 <= number(key, value, above=-math.inf) <= 1:
+                raise ValueError(f"{key} must be from 0 to 1, not {value!r}.")
+            self.bounds.append((f"fidelity {'>=' if key[1] == 'i' else '<='} ?", float(value)))
+        elif key in ("since", "until", "on"):
+            begins, ends = times.day(value) if key == "on" else times.span(value)
+            self.bounds += [("time >= ?", begins)] * (key != "until")
+            self.bounds += [("time < ?", ends)] * (key != "since")
+        elif key == "target":
+            self.facts.append(_target(value, filters.get("steps")))
+        elif key == "polarization":
+            from qw_bluesky.walk.polarization import polarization_name
+
+            self.facts.append({fact(key, polarization_name(value))})
+        elif key == "status":
+            several = value if isinstance(value, list | tuple | set) else str(value).split(",")
+            self.facts.append({fact("/status", _status(each)) for each in several})
+        elif key in ("kind", "bench_key", "campaign") and not isinstance(value, Mapping):
+            self.facts.append({fact(f"/{key}", value)})
+        elif key == "method":
+            self.facts.append({fact(key, value), fact(key, str(value).lower())})
+        elif key == "md":
+            if not isinstance(value, Mapping):
+                raise ValueError(f"md must be a dict, not {value!r}.")
+            self._add_metadata(value)
+        elif key in _CURES:
+            raise ValueError(f"Runs cannot be found by an exact {key}. Use {_CURES[key]}.")
+        else:
+            self._add_metadata({"plan_name" if key == "plan" else key: value})
+            if key != "plan" and (near := difflib.get_close_matches(key, FILTERS, 1, 0.75)):
+                self.hint = f"No run has that {key!r} in its metadata. Did you mean {near[0]!r}?"
+
+    def _add_metadata(self, md: Mapping[str, Any]) -> None:
+        for key, value in _leaves(md):
+            if key.partition(".")[0] in BULKY:
+                raise ValueError(f"Runs cannot be found by {key!r}. `db` can search for it.")
+            spellings = {fact(key, value)}
+            if isinstance(value, str):  # as a command line gives every value
+                with contextlib.suppress(ValueError, RecursionError):
+                    spellings.add(fact(key, json.loads(value.lower())))
+            self.facts.append(spellings)
+
+
+def _status(given: object) -> str:
+    word = str(given).strip().lower()
+    if (word := _ALSO.get(word, word)) not in STATUSES:
+        raise ValueError(f"There is no status {given!r}. {suggestion(word, STATUSES)}")
+    return word
+
+
+def _target(target: Any, steps: int | None) -> set[str]:
+    """By name, and by what the target stands for unless it is a bare name."""
+    from qw_bluesky.walk.targets import resolve_target
+
+    found = set()
+    if isinstance(target, str | os.PathLike):
+        text = str(target)
+        found = {fact("/target", text), fact("/target", "".join(text.lower().split()))}
+        if text.isidentifier():
+            return found
+    try:
+        return found | {distribution(resolve_target(target, steps).probabilities)}
+    except ValueError:
+        if not found:
+            raise
+        return found  # such as a file that has since been deleted
+
+
+def _leaves(md: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in md.items():
+        if isinstance(value, Mapping) and value:
+            yield from _leaves(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _text(value: Any) -> Any:
+    """The same for 7, 7.0 and "7"."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [_text(item) for item in value]
+    if isinstance(value, bool) or value is None:
+        return json.dumps(value)
+    if isinstance(value, numbers.Real) and abs(value) < 2**53 and value == math.floor(value):
+        return str(math.floor(value))
+    return str(value)
