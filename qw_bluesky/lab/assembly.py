@@ -28,6 +28,7 @@ def assemble(profile: Profile) -> tuple[Bench, Twin | None]:
             plate_step_deg=profile.plate_step_deg,
             plate_tolerance_deg=profile.plate_tolerance_deg,
             stage_tolerance_mm=profile.stage_tolerance_mm,
+            plate_backlash_deg=profile.plate_backlash_deg,
             clock=twin.clock if twin else None,
             metadata={
                 "profile": profile.name,
@@ -38,6 +39,8 @@ def assemble(profile: Profile) -> tuple[Bench, Twin | None]:
         )
     except ValueError as error:
         raise ValueError(f"Profile {profile.name}: {error}") from None
+    if twin:
+        twin.mode_positions_mm = bench.mode_positions_mm  # an alignment rewrites it in place
     return bench, twin
 
 
