@@ -11,12 +11,13 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field, SecretStr, field_validator
 
-from qw_bluesky.files import read_structured, suggestion, whole_number
+from qw_bluesky.files import folded, locate, read_structured, suggestion, whole_number
 from qw_bluesky.files.models import Settings
+from qw_bluesky.files.text import read_bytes
 from qw_bluesky.walk.shapes import NAME, SHAPES
 
 MAX_JOBS = 100_000
@@ -52,11 +53,6 @@ class CampaignSettings(Settings):
     webhook: SecretStr | None = None
     md: dict[Any, Any] = Field(default_factory=dict)
 
-    @field_validator("name", mode="before")
-    @classmethod
-    def _as_text(cls, name: Any) -> Any:
-        return str(name).strip() if isinstance(name, str | int | float | datetime.date) else name
-
     @field_validator("until", mode="before")
     @classmethod
     def _as_time(cls, until: Any) -> Any:
@@ -72,8 +68,8 @@ class Job:
     label: str
     #: Changes with the plan, its arguments and the contents of the files that they name.
     digest: str
-    #: Its entry in the file, for messages.
-    where: str
+    #: Which item of the file's list it comes from.
+    entry: int
 
 
 @dataclass(frozen=True)
@@ -92,6 +88,9 @@ class Campaign:
     def different_jobs(self) -> list[Job]:
         return list(dict.fromkeys(self.jobs))
 
+    def where(self, job: Job) -> str:
+        return f"{locate(self.path, 'jobs', job.entry)} ({job.label})"
+
 
 def read_campaign(file: str | os.PathLike[str], plans: Plans) -> Campaign:
     """Read and expand a campaign whose jobs may name `plans`. Values are the plans' to check."""
@@ -101,15 +100,18 @@ def read_campaign(file: str | os.PathLike[str], plans: Plans) -> Campaign:
     content = read_structured(path)
     if not isinstance(content, dict):
         raise ValueError(f"{path}: a campaign is 'key: value' lines, with a list under 'jobs:'.")
-    content = {"name": path.stem} | _lower_keys(content, str(path))
-    webhook = content.get("webhook")
-    if webhook is not None:
-        content["webhook"] = SecretStr(str(webhook))  # before any message can quote it
-    settings = CampaignSettings.parse(content, str(path))
-    entries = [
-        _Entry(entry, f"{path}, entry {number} of jobs", plans)
-        for number, entry in enumerate(settings.jobs, 1)
-    ]
+    content = {
+        key: SecretStr(str(value)) if folded(key) == "webhook" and value else value  # never quoted
+        for key, value in content.items()
+    }
+    named = {} if "name" in map(folded, content) else {"name": path.stem}
+    settings = CampaignSettings.parse(named | content, path)
+    entries = []
+    for index, entry in enumerate(settings.jobs):
+        try:
+            entries.append(_Entry(entry, index, plans))
+        except ValueError as error:
+            raise ValueError(f"{locate(path, 'jobs', index)}: {error}") from None
     total = settings.repeat * sum(entry.size * entry.repeat for entry in entries)
     different = sum(entry.size for entry in entries)
     if total > MAX_JOBS or different > MAX_DIFFERENT_JOBS:
@@ -121,74 +123,94 @@ def read_campaign(file: str | os.PathLike[str], plans: Plans) -> Campaign:
     for entry in entries:
         once += entry.expand(path.absolute().parent, settings.md) * entry.repeat
     digest = _digest(
-        settings.model_dump(exclude={"jobs", "webhook", "md"}),
-        [(job.digest, job.md) for job in once],
+        settings.model_dump(exclude={"jobs", "webhook"}),
+        [job.digest for job in once],
+        [entry.md for entry in entries],
     )
     return Campaign(path, settings, once * settings.repeat, digest)
+
+
+class _Argument(NamedTuple):
+    key: str
+    value: Any
+    label: str
+    digest: str
 
 
 class _Entry:
     """One item under ``jobs``, whose size is known before it is expanded."""
 
-    def __init__(self, content: Any, where: str, plans: Plans) -> None:
-        self._where = where
-        self._args = args = _lower_keys(content, where)
-        self._plan = str(args.pop("plan", DEFAULT_PLAN)).strip().lower()
+    def __init__(self, content: Any, index: int, plans: Plans) -> None:
+        self._index, args = index, _folded_keys(content, "{target: uniform}")
+        self._plan = folded(args.pop("plan", DEFAULT_PLAN))
         if self._plan not in plans:
-            raise ValueError(
-                f"{where}: there is no plan {self._plan!r}. {suggestion(self._plan, plans)}"
-            )
-        self.repeat = whole_number(f"{where}: repeat", args.pop("repeat", 1), least=1)
-        self._sweep = _lower_keys(args.pop("sweep", {}), f"{where}, sweep")
-        for key, values in self._sweep.items():
+            raise ValueError(f"there is no plan {self._plan!r}. {suggestion(self._plan, plans)}")
+        self.repeat = whole_number("repeat", args.pop("repeat", 1), least=1)
+        sweep = _folded_keys(args.pop("sweep", {}), "sweep: {polarization: [R, L]}")
+        for key, values in sweep.items():
             if not isinstance(values, list) or not values:
-                raise ValueError(f"{where}: sweep needs a list of values for {key}, as in [1, 2].")
+                raise ValueError(f"sweep needs a list of values for {key}, as in [1, 2].")
             if key in args:
-                raise ValueError(f"{where}: {key} is both given and swept. Remove one.")
+                raise ValueError(f"{key} is both given and swept. Remove one.")
+        self._values = {key: [value] for key, value in args.items()} | sweep
         self._check_names(plans[self._plan])
-        self.size = math.prod(map(len, self._sweep.values()))
+        self.size = math.prod(map(len, sweep.values()))
+        self.md = self._values.pop("md", [None])
+        if not all(isinstance(md, dict | None) for md in self.md):
+            raise ValueError("md must be 'key: value' pairs, such as {operator: night shift}.")
 
     def _check_names(self, plan: Callable[..., Any]) -> None:
         parameters = dict(inspect.signature(plan).parameters)
         del parameters["bench"]
-        for given, also in ((self._args, ["plan", "sweep", "repeat"]), (self._sweep, [])):
-            for key in given.keys() - parameters.keys():
-                raise ValueError(
-                    f"{self._where}: {self._plan} takes no {key!r}. "
-                    + suggestion(key, [*parameters, *also])
-                )
+        for key in self._values:
+            if key in ("plan", "sweep", "repeat"):
+                raise ValueError(f"{key} cannot be swept. Write one job for each.")
+            if key not in parameters:
+                choices = [*parameters, "plan", "sweep", "repeat"]
+                raise ValueError(f"{self._plan} takes no {key!r}. {suggestion(key, choices)}")
         for key, parameter in parameters.items():
-            if parameter.default is parameter.empty and key not in self._args | self._sweep:
-                raise ValueError(f"{self._where}: {self._plan} needs a {key}.")
+            if parameter.default is parameter.empty and key not in self._values:
+                raise ValueError(f"{self._plan} needs a {key}.")
 
     def expand(self, folder: Path, shared_md: dict[str, Any]) -> list[Job]:
-        jobs = []
-        for values in itertools.product(*self._sweep.values()):
-            args = self._args | dict(zip(self._sweep, values, strict=True))
-            md = args.pop("md", None) or {}
-            if not isinstance(md, dict):
-                raise ValueError(f"{self._where}: md must be 'key: value' pairs, not {md!r}.")
-            files = {key: path for key in _FILE_ARGUMENTS if (path := _file(args.get(key), folder))}
-            contents = {key: _contents(path) for key, path in files.items()}
-            words = [] if self._plan == DEFAULT_PLAN else [self._plan]
-            label = " ".join([*words, *(f"{key}={value}" for key, value in args.items())])
-            digest = _digest(self._plan, sorted((args | contents).items()))
-            jobs.append(Job(self._plan, args | files, shared_md | md, label, digest, self._where))
-        return jobs
+        choices = [
+            [_argument(key, value, folder) for value in values]
+            for key, values in self._values.items()
+        ]
+        title = [] if self._plan == DEFAULT_PLAN else [self._plan]
+        return [
+            Job(
+                plan=self._plan,
+                args={each.key: each.value for each in arguments},
+                md=md,
+                label=" ".join([*title, *(each.label for each in arguments)]),
+                digest=_digest(self._plan, sorted(each.digest for each in arguments)),
+                entry=self._index,
+            )
+            for md in [shared_md | (own or {}) for own in self.md]
+            for arguments in itertools.product(*choices)
+        ]
 
 
-def _lower_keys(content: Any, where: str) -> dict[str, Any]:
+def _folded_keys(content: Any, example: str) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise ValueError(
-            f"{where}: expected 'key: value' pairs, such as {{target: uniform}}, "
-            f"not {str(content)[:40]!r}."
+            f"expected 'key: value' pairs such as {example}, not {str(content)[:40]!r}."
         )
-    lowered: dict[str, Any] = {}
+    result: dict[str, Any] = {}
     for key, value in content.items():
-        if (lower := str(key).strip().lower()) in lowered:
-            raise ValueError(f"{where}: the key {lower!r} is repeated.")
-        lowered[lower] = value
-    return lowered
+        if folded(key) in result:
+            raise ValueError(f"the key {folded(key)!r} is repeated.")
+        result[folded(key)] = value
+    return result
+
+
+def _argument(key: str, value: Any, folder: Path) -> _Argument:
+    text = str(value)
+    label = f"{key}={text if len(text) <= 60 else text[:57] + '...'}"
+    if key in _FILE_ARGUMENTS and (path := _file(value, folder)):
+        return _Argument(key, path, label, _digest(key, _contents(path)))
+    return _Argument(key, value, label, _digest(key, value))
 
 
 def _file(value: Any, folder: Path) -> Path | None:
@@ -197,16 +219,17 @@ def _file(value: Any, folder: Path) -> Path | None:
         return None
     if (match := NAME.fullmatch(value)) and match[1].lower() in SHAPES:
         return None
-    path = folder / os.path.expanduser(value)
-    return path if os.path.isfile(path) or re.search(r"\.[A-Za-z]{2,}$", value) else None
+    for text in (value, value.replace("\\", "/")):  # it may have been written on Windows
+        if os.path.isfile(path := folder / os.path.expanduser(text)):
+            return path
+    return path if re.search(r"\.[A-Za-z]{2,}$", value) else None
 
 
 def _contents(path: Path) -> str:
-    if not os.path.isfile(path):
+    try:
+        return hashlib.sha256(read_bytes(path)).hexdigest()
+    except ValueError:
         return ""  # the plan says what is wrong with it
-    with contextlib.suppress(OSError), path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-    return ""
 
 
 def _digest(*content: Any) -> str:

@@ -44,5 +44,5 @@ def checked_campaign(file: str | os.PathLike[str], bench: Bench, md: Any = None)
             with contextlib.closing(job_plan(job, bench, dict(md or {}))) as messages:
                 any(message.command == "open_run" for message in messages)
         except (ValueError, TypeError, OverflowError) as error:
-            raise ValueError(f"{job.where} ({job.label[:100]}): {error}") from None
+            raise ValueError(f"{night.where(job)}: {error}") from None
     return night
