@@ -16,10 +16,13 @@ from qw_bluesky.archive.index import Index
 from qw_bluesky.archive.journal import Journal, data_folder
 from qw_bluesky.devices.bench import as_current
 from qw_bluesky.display.live import LivePlot, LiveScans
+from qw_bluesky.display.progress import print_progress
 from qw_bluesky.lab.assembly import assemble
+from qw_bluesky.lab.campaigns import LabLedger
 from qw_bluesky.lab.engine import WhileWaiting, event_loop
 from qw_bluesky.lab.profile import Profile, load_profile
 from qw_bluesky.lab.runs import Runs
+from qw_bluesky.plans.ledger import keeping
 from qw_bluesky.plans.metadata import bench_metadata, with_user_metadata
 
 if TYPE_CHECKING:
@@ -67,6 +70,8 @@ class Lab:
         self._exit.callback(copier.close)
         self._exit.callback(journal.close)
         self._exit.enter_context(as_current(self.bench))
+        self.campaigns = LabLedger(self.bench, self.runs, self.data_dir)
+        self._exit.enter_context(keeping(self.bench, self.campaigns))
 
     @functools.cached_property
     def db(self) -> "Broker":
@@ -79,6 +84,7 @@ class Lab:
         if self._watching:
             return
         self._watching = True
+        self.campaigns.display = print_progress
         self.RE.subscribe(LiveScans())
         if sys.stdout.isatty():
             self.RE.waiting_hook = ProgressBarManager()  # type: ignore[assignment]
