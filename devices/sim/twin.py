@@ -37,7 +37,8 @@ class Twin:
         #: Whether there is a detector at each mode, in place of the coupler.
         self.array = False
         self.modes = len(mode_positions_mm)
-        self._positions_mm = list(mode_positions_mm)
+        #: Where the bench looks for the modes. The light stays where it was drawn.
+        self.mode_positions_mm = list(mode_positions_mm)
         self._noise = np.random.default_rng([self.noise_seed, 1])
         flaws = np.random.default_rng([s.seed, 0])
 
@@ -110,7 +111,7 @@ class Twin:
     def true_distribution(self) -> Floats:
         """What a scan would estimate after endless counting, with the plates as they are now."""
         now = self.clock.elapsed_s()
-        shares = self._shares(now, self._positions_mm)
+        shares = self._shares(now, self.mode_positions_mm)
         lights = [shares] if self.array else shares[:, None]
         rates = [mean_rates(self._light(x, now), self.settings, self._window_ns) for x in lights]
         if not any(r.paired.any() for r in rates):
@@ -150,7 +151,7 @@ class Twin:
         slices = min(1 + int(length_s * self._drift_speed / 30), 16)  # a long gate sees the drift
         changes = [time - start_s for f in self.faults for time in (f.start_s, f.end_s)]
         edges_s = np.union1d(np.linspace(0, length_s, slices + 1), np.clip(changes, 0, length_s))
-        places_mm = self._positions_mm if self.array else [self.stage.actual] * (1 + split)
+        places_mm = self.mode_positions_mm if self.array else [self.stage.actual] * (1 + split)
         return edges_s, [
             self._light(self._shares(time_s, places_mm) / (1 + split), time_s)
             for time_s in start_s + (edges_s[:-1] + edges_s[1:]) / 2
