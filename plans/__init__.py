@@ -1,5 +1,6 @@
 """Bluesky plans, and the stubs that they are made of."""
 
+from qw_bluesky.plans.campaigns import campaign
 from qw_bluesky.plans.measuring import measure, train_and_measure
 from qw_bluesky.plans.paper import reproduce_paper
 from qw_bluesky.plans.stubs import apply_coin_table, prepare_polarization, scan_modes
@@ -8,6 +9,7 @@ from qw_bluesky.walk.estimate import NoLightError
 __all__ = [
     "NoLightError",
     "apply_coin_table",
+    "campaign",
     "measure",
     "prepare_polarization",
     "reproduce_paper",

@@ -23,5 +23,7 @@ twin:
   pair_rate_hz: 4.8e+6
   dark_rate_hz: 200
   dead_time_ns: 22
+  jitter_ps: 350
+  afterpulsing: 0.005
   power_drift: 0.03
   phase_drift_rad: 0.05

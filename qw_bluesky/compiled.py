@@ -9,15 +9,16 @@ T = TypeVar("T")
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """`function` as machine code, kept on disk. It cannot call another such function.
+    """`function` as machine code, kept on disk. numba is slow to import, so only a call does that.
 
-    numba is slow to import, so only a call does that.
+    It may call the plain functions of its own module, and no others: the cache watches one file.
     """
 
     @functools.cache
     def build() -> Any:
         import numba
 
+        _register_callees(function)
         try:
             return numba.njit(cache=True, nogil=True)(function)
         except RuntimeError:  # there is nowhere to keep it
@@ -29,3 +30,14 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         return result
 
     return call
+
+
+@functools.cache
+def _register_callees(function: Any) -> None:
+    from numba.extending import register_jitable
+
+    for name in function.__code__.co_names:
+        callee = function.__globals__.get(name)
+        if getattr(callee, "__globals__", None) is function.__globals__:
+            register_jitable(fastmath={"reassoc", "contract"})(callee)
+            _register_callees(callee)

@@ -2,65 +2,35 @@
 
 import numpy as np
 
+from qw_bluesky.walk import kernels
 from qw_bluesky.walk.arrays import Complexes, Floats, plate_count
 from qw_bluesky.walk.direct import direct_angles_deg
 from qw_bluesky.walk.metrics import eq8
-from qw_bluesky.walk.propagation import Walk
+from qw_bluesky.walk.propagation import COIN_RAD_PER_DEG, Walk
 
 _RATIO_MARGIN = 1e-6  # dP/dr is infinite at r = 0 and r = 1
-_FLOOR = 1e-12  # keeps the square root's slope finite in a dark mode
+_MOST_ITERATIONS = 10**6
+
+
+def start_deg(steps: int) -> Floats:
+    """A table that lights every mode. From Hadamard's the edges carry 2**-steps, and stall."""
+    rows = np.arange(1, steps + 1)
+    return np.repeat(np.degrees(np.arcsin(1 / np.sqrt(rows + 1))) / 2, rows)
 
 
 def descend(
     target: Floats, jones: Complexes, goal: float, max_iterations: int
 ) -> tuple[Floats, list[float]]:
-    """L-BFGS on the plate angles, from a start that lights every mode."""
-    rows = np.repeat(np.arange(1, len(target)), np.arange(1, len(target)))
-    # From the Hadamard table the edges carry 2**-steps, and descent stalls on long walks.
-    flat = np.degrees(np.arcsin(1 / np.sqrt(rows + 1))) / 2
-    history = [float(eq8(Walk(flat, jones).probabilities, target))]
-    flat = _lbfgs(flat, target, jones, goal, max_iterations, history)
-    if history[-1] < goal and len(history) <= max_iterations:
+    """L-BFGS on the plate angles."""
+    room = np.empty(min(max_iterations, _MOST_ITERATIONS) + 1)
+    start = start_deg(len(target) - 1) * COIN_RAD_PER_DEG
+    coins, done = kernels.lbfgs(start, jones, target, goal, room)
+    flat, history = coins / COIN_RAD_PER_DEG, room[:done].tolist()
+    if history[-1] < goal and done <= max_iterations:
         # A local minimum. The closed form always exists, so it is the last iteration.
         flat = direct_angles_deg(target, jones)
         history.append(float(eq8(Walk(flat, jones).probabilities, target)))
     return flat, history
-
-
-def _lbfgs(
-    start: Floats,
-    target: Floats,
-    jones: Complexes,
-    goal: float,
-    max_iterations: int,
-    history: list[float],
-) -> Floats:
-    from scipy.optimize import minimize  # slow to import, and only this trainer needs it
-
-    if history[-1] >= goal:
-        return start
-    scale = 10.0  # degrees in L-BFGS's first step, which has unit length
-    root_target = np.sqrt(target + _FLOOR)
-    reached = start
-
-    def loss(x: Floats) -> tuple[float, Floats]:
-        # Squared Hellinger distance: unlike the paper's loss, it stays steep in faint modes.
-        walk = Walk(x * scale, jones)
-        root = np.sqrt(walk.probabilities + _FLOOR)
-        return float(((root - root_target) ** 2).sum()), scale * walk.gradient(
-            1 - root_target / root
-        )
-
-    def record(x: Floats) -> None:
-        nonlocal reached
-        reached = x * scale
-        history.append(float(eq8(Walk(reached, jones).probabilities, target)))
-        if history[-1] >= goal:
-            raise StopIteration
-
-    options = {"maxiter": max_iterations, "ftol": 1e-17, "gtol": 1e-12, "maxcor": 20}
-    minimize(loss, start / scale, jac=True, method="L-BFGS-B", callback=record, options=options)
-    return reached
 
 
 def descend_as_paper(
