@@ -70,7 +70,7 @@ THOUSAND = list(range(1000))
         ("repeat: yes\njobs: [{target: uniform}]", "repeat cannot be"),
         ("until: 25:00\njobs: [{target: uniform}]", "not a time of day"),
         ("jobs: [uniform]", "line 1: expected 'key: value'"),
-        ("jobs:\n- target: uniform\n- {target: uniform, refien: 1}", "line 3 .* mean 'refine'"),
+        ("jobs:\n- target: uniform\n- {target: uniform, refien: 1}", "line 3: .* mean 'refine'"),
         ("jobs:\n- target: uniform\n- target: gausian", "line 3 .* mean 'gaussian'"),
         ("jobs: [{plan: reproduce_papre}]", "Did you mean 'reproduce_paper'"),
         ("jobs: [{plan: campaign, file: night.yaml}]", "there is no plan 'campaign'"),
