@@ -42,15 +42,13 @@ class LabLedger(Ledger):
 
     def attempts(self, campaign: Campaign) -> Iterator[Attempt]:
         # A rehearsal on a twin must not pass for the real bench's work.
-        here = (self._bench.metadata.get("profile"), self._bench.simulated)
-        for run in self._runs:
+        ours = (campaign.name, self._bench.metadata.get("profile"), self._bench.simulated)
+        for run in reversed(self._runs.entries(campaign=campaign.name)):
             start = run.start
-            if (
-                "campaign_state" in start
-                and start["campaign"]["name"] == campaign.name
-                and (start.get("profile"), start["simulated"]) == here
-            ):
-                yield Attempt.of(start, run.status, (run.stop or {}).get("reason", ""))
+            if "campaign_state" not in start:  # a user's own metadata
+                continue
+            if (start["campaign"]["name"], start.get("profile"), start["simulated"]) == ours:
+                yield Attempt.of(start, run.status, run.reason)
 
     def log_path(self, name: str) -> Path:
         return self.log_file or self._folder / f"{_file_name(name)}.log"

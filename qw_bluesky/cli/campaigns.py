@@ -1,0 +1,92 @@
+"""``qw campaign``."""
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qw_bluesky.cli import options
+from qw_bluesky.cli.running import run_plan
+
+
+def campaign(
+    file: Annotated[str, typer.Argument(help="A YAML or JSON file with a list of jobs.")],
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only check the file, and list the jobs and times.")
+    ] = False,
+    again: Annotated[
+        bool, typer.Option("--again", help="Start afresh, whatever has been done.")
+    ] = False,
+    retry_failed: Annotated[
+        bool, typer.Option("--retry-failed", help="Try the jobs that were passed over once more.")
+    ] = False,
+    until: Annotated[
+        str | None, typer.Option(metavar="HH:MM", help="Start no job after this time of day.")
+    ] = None,
+    log: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="By default campaigns/NAME.log in the data folder."),
+    ] = None,
+    webhook: Annotated[
+        str | None,
+        typer.Option(
+            metavar="URL",
+            help="Post trouble and the end to it. $QW_WEBHOOK keeps it out of the process list.",
+        ),
+    ] = None,
+    profile: options.Profile = "sim",
+    data: options.Data = None,
+    seed: options.Seed = None,
+    steps: options.TwinSteps = None,
+    realtime: options.Realtime = False,
+    as_json: options.Json = False,
+) -> None:
+    """Do a file's jobs unattended. Run it again to carry on from where it stopped.
+
+    \b
+    The file looks like this:
+      name: night
+      repeat: 25
+      until: "07:30"
+      jobs:
+        - {target: uniform, refine: 3, sweep: {polarization: [R, L]}}
+        - {plan: measure_g2}
+
+    A job takes the arguments of train_and_measure, or of the plan that it names. The other keys
+    are retries, retry_wait_s, source_wait_s, webhook and md.
+
+    The exit status is 1 if a job failed or the disk is full, 2 for a mistake in the file, and 130
+    after Ctrl-C or SIGTERM.
+    """
+    from qw_bluesky.display.progress import ending_text, listing_text, progress_display
+    from qw_bluesky.lab.rehearsal import list_jobs
+    from qw_bluesky.lab.session import open_lab
+    from qw_bluesky.plans.campaign_file import read_campaign
+    from qw_bluesky.plans.campaigns import campaign as plan
+    from qw_bluesky.plans.jobs import job_plans
+
+    read_campaign(file, job_plans())  # a bad file need not wait for the instruments
+    with (
+        contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout),
+        open_lab(profile, data, seed, steps=steps, realtime=realtime or None) as lab,
+    ):
+        ledger = lab.campaigns
+        ledger.log_file, ledger.webhook_url = log, webhook
+        if dry_run:
+            result = list_jobs(lab, file, again=again, retry_failed=retry_failed, until=until)
+        else:
+            with progress_display() as ledger.display:
+                night = plan(file, again=again, retry_failed=retry_failed, until=until)
+                result = run_plan(lab, night)
+            result["log"] = str(ledger.log_path(result["name"]))
+    if as_json:
+        options.print_json(result)
+    else:
+        print(listing_text(result) if dry_run else ending_text(result))
+    if not dry_run and result["failed"] and result["status"] != "already finished":
+        raise typer.Exit(1)
+
+
+COMMANDS = (campaign,)

@@ -1,0 +1,78 @@
+"""How long a campaign should take, found by doing its jobs on a twin."""
+
+import contextlib
+import datetime
+from typing import Any
+
+from bluesky import RunEngine
+
+from qw_bluesky.lab.assembly import assemble
+from qw_bluesky.lab.engine import event_loop
+from qw_bluesky.lab.profile import load_profile
+from qw_bluesky.lab.session import Lab
+from qw_bluesky.plans.campaign_file import Job, time_of_day
+from qw_bluesky.plans.campaigns import next_time_s
+from qw_bluesky.plans.jobs import checked_campaign, job_plan
+from qw_bluesky.plans.ledger import Progress
+
+# These hardly change a job's time, so a long sweep of them needs one rehearsal.
+_NO_MATTER = ("target", "table", "start", "polarization")
+_PACE = (
+    *("pair_rate_hz", "herald_efficiency", "signal_efficiency"),
+    *("plate_speed_deg_s", "stage_speed_mm_s", "settle_s"),
+)
+
+
+def list_jobs(
+    lab: Lab, file: str, *, again: bool, retry_failed: bool, until: str | None
+) -> dict[str, Any]:
+    """Check a campaign, and list its jobs with their states and times. The bench stays still."""
+    night = checked_campaign(file, lab.bench)
+    lab.campaigns.webhook(night)
+    stored = lab.campaigns.attempts(night)
+    progress = Progress(night, stored, again=again, retry_failed=retry_failed)
+    start_s = now_s = lab.bench.clock.time()
+    end_s = next_time_s(night.settings.until if until is None else time_of_day(until), now_s)
+    times_s = _rehearse(lab, night.different_jobs)
+    jobs = []
+    for number, job in enumerate(night.jobs):
+        time_s = times_s[job]
+        if not progress.is_due(number):
+            state = "done" if number in progress.done else "failed"
+        elif now_s >= end_s:
+            state = "too late"
+        else:
+            time_s = min(time_s, end_s - now_s) if job.plan == "hold" else time_s
+            state, now_s = "to do", now_s + time_s
+        row = {"job": number, "plan": job.plan, "label": job.label, "state": state}
+        jobs.append(row | {"estimated_s": round(time_s, 1)})
+    return {
+        "name": night.name,
+        "simulated": lab.bench.simulated,
+        "file_changed": progress.changed,
+        "estimated_s": round(now_s - start_s, 1),
+        "ends": datetime.datetime.fromtimestamp(now_s).astimezone().isoformat(timespec="seconds"),
+        "jobs": jobs,
+    }
+
+
+def _rehearse(lab: Lab, jobs: list[Job]) -> dict[Job, float]:
+    pace = {key: getattr(lab.profile.twin, key) for key in _PACE} if lab.profile.twin else {}
+    stand_in = "array" if lab.bench.stage is None else "sim"
+    bench, _ = assemble(load_profile(stand_in, steps=lab.bench.steps, noise_seed=0, **pace))
+    engine = RunEngine(loop=event_loop(), context_managers=[])
+    by_kind: dict[str, float] = {}
+
+    def time_s(job: Job) -> float:
+        if job.plan == "hold":
+            return 3600 * float(job.args["duration_h"])
+        kind = repr([job.plan, *sorted(i for i in job.args.items() if i[0] not in _NO_MATTER)])
+        if kind not in by_kind:
+            start_s = bench.clock.time()
+            with contextlib.suppress(RuntimeError, ValueError):  # it took this long to fail
+                engine(job_plan(job, bench, {}))
+            by_kind[kind] = bench.clock.time() - start_s
+        return by_kind[kind]
+
+    with contextlib.closing(bench):
+        return {job: time_s(job) for job in jobs}

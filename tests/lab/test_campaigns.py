@@ -1,0 +1,310 @@
+import asyncio
+import contextlib
+import datetime
+import errno
+import http.server
+import itertools
+import json
+import threading
+from pathlib import Path
+
+import pytest
+from bluesky.simulators import summarize_plan
+from bluesky.utils import RunEngineInterrupted
+from helpers import twin_bench
+
+from qw_bluesky import CoinTable, open_lab
+from qw_bluesky.archive.journal import StorageError
+from qw_bluesky.archive.run_file import RunWriter
+from qw_bluesky.lab import webhook
+from qw_bluesky.lab.rehearsal import list_jobs
+from qw_bluesky.plans import apply_coin_table
+from qw_bluesky.plans.campaigns import campaign
+
+FILE = "night.yaml"
+JOBS = "jobs: [{sweep: {target: [uniform, gaussian, poisson]}}]\n"
+
+
+def run(lab, text=None, **kwargs):
+    if text is not None:
+        Path(FILE).write_text(text)
+    return lab.RE(campaign(FILE, **kwargs)).plan_result
+
+
+def stored(lab):
+    return [(each.start["campaign"]["job"], each.status) for each in lab.runs]
+
+
+def done(*jobs):
+    return [(job, "success") for job in jobs]
+
+
+def pause_at(lab, command, number):
+    seen = itertools.count()
+
+    def hook(message):
+        if command in (None, message.command) and next(seen) == number:
+            hook.task = asyncio.ensure_future(lab.RE._request_pause_coro())
+
+    lab.RE.msg_hook = hook
+
+
+def test_each_job_is_a_run_and_a_finished_campaign_is_left_alone(lab):
+    result = run(lab, "repeat: 2\nmd: {who: me}\n" + JOBS, md={"why": "test"})
+    assert (result["status"], result["done"], result["simulated"]) == ("finished", 6, True)
+    starts = [each.start for each in lab.runs]
+    assert [s["campaign"] for s in starts] == [{"name": "night", "job": n} for n in range(6)]
+    assert [s["target_name"] for s in starts] == ["uniform", "gaussian", "poisson"] * 2
+    assert {(s["plan_name"], s["who"], s["why"]) for s in starts} == {
+        ("train_and_measure", "me", "test")
+    }
+    with open_lab("sim") as later:
+        assert run(later)["status"] == "already finished"
+    assert stored(lab) == done(*range(6))
+    assert "6 of 6 jobs done" in (lab.data_dir / "campaigns/night.log").read_text()
+
+
+def test_a_campaign_begun_again_is_also_carried_on(lab):
+    run(lab, JOBS)
+    pause_at(lab, "trigger", 7)
+    with pytest.raises(RunEngineInterrupted):
+        run(lab, again=True)
+    lab.RE.abort()
+    assert run(lab)["status"] == "finished"
+    assert stored(lab) == [*done(0, 1, 2, 0), (1, "abort"), *done(1, 2)]
+
+
+def test_another_benchs_runs_do_not_count(lab):
+    run(lab, JOBS)
+    with open_lab("ideal") as other:
+        assert run(other)["status"] == "finished"
+    assert stored(lab) == done(0, 1, 2) * 2
+
+
+def test_it_runs_on_a_bare_run_engine(RE):
+    Path(FILE).write_text(JOBS)
+    result = RE(campaign(FILE, bench=twin_bench()[0]))
+    assert len(result.run_start_uids) == result.plan_result["done"] == 3
+
+
+def test_a_changed_file_is_carried_on_only_if_the_done_jobs_stand(lab):
+    assert not run(lab, JOBS)["file_changed"]
+    with pytest.raises(ValueError, match=r"has changed .* job 1 .* --again"):
+        run(lab, JOBS.replace("gaussian", "binomial"))
+    assert run(lab, JOBS.replace("poisson", "poisson, binomial"))["file_changed"]
+    assert stored(lab) == done(0, 1, 2, 3)
+    assert "has changed" in (lab.data_dir / "campaigns/night.log").read_text()
+
+
+def test_a_passing_jam_of_several_mounts_costs_one_attempt(lab):
+    for mount in ("hwp_0_0", "hwp_1_0", "hwp_1_1"):
+        lab.twin.schedule("jam", mount=mount, duration_s=30)
+    assert run(lab, JOBS)["failed"] == []
+    assert stored(lab) == [(0, "fail"), *done(0, 1, 2)]
+
+
+def test_failures_that_come_late_do_not_end_the_night(lab):
+    """One plate fails its move while the others are under way, and stopping them fails theirs."""
+    first, *others = plates = [plate for row in lab.bench.plates for plate in row]
+    lab.RE(apply_coin_table(CoinTable([-90] * 10)))
+    first._drive = lambda dial: first._done_moving(success=False)
+    for plate in others:
+        plate._drive = lambda dial: None
+    lab.RE.subscribe(lambda *_: [vars(plate).pop("_drive", None) for plate in plates], "stop")
+    assert run(lab, JOBS)["failed"] == []
+    assert stored(lab) == [(0, "fail"), *done(0, 1, 2)]
+
+
+def test_a_job_that_keeps_failing_is_passed_over_until_asked(lab):
+    lab.twin.schedule("jam", mount="hwp_0_0", duration_s=100)
+    [failure] = run(lab, "retries: 1\nretry_wait_s: 60\n" + JOBS)["failed"]
+    assert (failure["job"], "hwp_0_0" in failure["reason"]) == (0, True)
+    history = [(0, "fail"), (0, "fail"), (1, "fail"), *done(1, 2)]
+    assert stored(lab) == history
+    assert run(lab)["failed"] == [failure]
+    assert run(lab, retry_failed=True)["failed"] == []
+    assert stored(lab) == [*history, *done(0)]
+
+
+def test_a_job_that_fails_before_its_run_opens_is_recorded(lab):
+    Path("mine.csv").write_text("1\n2\n3\n2\n1\n")
+    lab.RE.subscribe(lambda *_: Path("mine.csv").unlink(missing_ok=True), "start")
+    result = run(lab, "retries: 0\njobs: [{sweep: {target: [uniform, mine.csv, poisson]}}]")
+    assert stored(lab) == [*done(0), (1, "fail"), *done(2)]
+    assert "mine.csv" in lab.runs[-2].stop["reason"] == result["failed"][0]["reason"]
+
+
+def test_a_dropout_is_waited_out_up_to_the_limit(lab):
+    lab.twin.schedule("dropout", start_s=12, duration_s=600)
+    run(lab, JOBS)
+    assert stored(lab) == done(0, 1, 2)
+    assert lab.twin.clock.elapsed_s() > 612
+    assert min(each.fidelity for each in lab.runs) > 0.85
+    lab.twin.schedule("dropout", duration_s=400)
+    result = run(lab, "retries: 0\nsource_wait_s: 300\n" + JOBS, again=True)
+    assert stored(lab)[3:] == [(0, "fail"), *done(1, 2)]
+    assert "dropped out" in result["failed"][0]["reason"]
+
+
+def test_no_job_starts_after_the_end_time(lab):
+    end = datetime.datetime.fromtimestamp(lab.bench.clock.time() + 750)
+    text = f"until: {end:%H:%M:%S}\nrepeat: 9\njobs: [{{target: uniform, count_time: 60}}]"
+    result = run(lab, text)  # each job counts for 300 s
+    assert (result["status"], result["done"], result["left"]) == ("out of time", 3, 6)
+
+
+def interrupt(ending, everywhere):
+    Path(FILE).write_text("retries: 0\nrepeat: 2\njobs: [{target: [3, 1]}]")
+    with open_lab("sim", seed=1, steps=1) as lab:
+        messages = []
+        lab.RE.msg_hook = messages.append
+        run(lab)
+        edges = [n for n, m in enumerate(messages) if m.command in ("open_run", "close_run")]
+        opens, closes = edges[:2]
+        for at in range(len(messages) - 2) if everywhere else (opens, opens + 30, closes):
+            Path(FILE).write_text(f"name: n{at}\nretries: 0\nrepeat: 2\njobs: [{{target: [3, 1]}}]")
+            before = len(lab.runs)
+            pause_at(lab, None, at)
+            with contextlib.suppress(RunEngineInterrupted):
+                run(lab)
+            lab.RE.msg_hook = None
+            if lab.RE.state == "paused":
+                getattr(lab.RE, ending)()
+            assert run(lab)["done"] == 2
+            runs = lab.runs[before:]
+            assert {each.status for each in runs} <= {"success", "abort"}
+            whole = [each for each in runs if each.status == "success"]
+            assert [each.start["campaign"]["job"] for each in whole] == [0, 1]
+            assert all(each.fidelity for each in whole)
+
+
+@pytest.mark.parametrize("ending", ["abort", "stop", "halt", "resume"])
+def test_an_interruption_is_neither_a_failure_nor_a_success(ending):
+    interrupt(ending, everywhere=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", ["abort", "stop", "halt", "resume"])
+def test_an_interruption_at_every_message(ending):
+    interrupt(ending, everywhere=True)
+
+
+@pytest.mark.parametrize(("document", "lasting"), [("event", 1), ("event", 99), ("stop", 1)])
+def test_a_full_disk_stops_the_night_and_is_not_the_jobs_failure(
+    lab, monkeypatch, document, lasting
+):
+    write, refused = RunWriter.write, []
+
+    def write_until_full(self, name, content):
+        if len(lab.runs) == 2 and (refused or name == document) and len(refused) < lasting:
+            refused.append(name)
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(self, name, content)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(RunWriter, "write", write_until_full)
+        with pytest.raises(StorageError, match="No space left"):
+            run(lab, "retries: 0\n" + JOBS)
+    assert run(lab)["failed"] == []
+    assert stored(lab) == [*done(0), (1, "abort"), *done(1, 2)]
+
+
+def test_one_campaign_runs_once_at_a_time(lab):
+    pause_at(lab, "trigger", 0)
+    with pytest.raises(RunEngineInterrupted):
+        run(lab, JOBS)
+    with open_lab("sim") as other, pytest.raises(ValueError, match="already running"):
+        run(other)
+    lab.RE.resume()
+    assert stored(lab) == done(0, 1, 2)
+
+
+def test_a_name_is_never_a_path(lab):
+    run(lab, "name: ../My/night\njobs: [{target: uniform}]")
+    [log] = Path().rglob("*.log")
+    assert log.absolute().parent == lab.data_dir / "campaigns"
+
+
+def test_the_listing_tells_states_and_times_that_come_true(lab):
+    run(lab, "jobs: [{target: uniform}]")
+    Path(FILE).write_text("jobs: [{target: uniform}, {target: gaussian, refine: 2, repeat: 2}]")
+    before_s = lab.bench.clock.time()
+    listing = list_jobs(lab, FILE, again=False, retry_failed=False, until=None)
+    assert [job["state"] for job in listing["jobs"]] == ["done", "to do", "to do"]
+    assert (lab.bench.clock.time(), len(lab.runs)) == (before_s, 1)
+    run(lab)
+    assert listing["estimated_s"] == pytest.approx(lab.bench.clock.time() - before_s, rel=0.4)
+
+
+@pytest.fixture
+def server(monkeypatch):
+    """A webhook on loopback. It answers with `server.status`, once `server.ready` is set."""
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_POST(self):
+            body = self.rfile.read(int(self.headers["Content-Length"]))
+            made.posts.append((self.path, self.headers["Authorization"], json.loads(body)))
+            made.ready.wait()
+            with contextlib.suppress(OSError):
+                self.send_response(made.status)
+                self.send_header("Location", "/elsewhere")
+                self.end_headers()
+
+        def log_message(self, *args):
+            pass
+
+    monkeypatch.setenv("no_proxy", "*")
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as made:
+        made.posts, made.status, made.ready = [], 204, threading.Event()
+        made.url = f"http://me:s3cret@127.0.0.1:{made.server_port}/hook/s3cret"
+        made.ready.set()
+        threading.Thread(target=made.serve_forever, args=(0.01,)).start()
+        yield made
+        made.ready.set()
+        made.shutdown()
+
+
+def everything_written(lab):
+    return b"".join(path.read_bytes() for path in lab.data_dir.rglob("*") if path.is_file())
+
+
+def test_the_webhook_hears_of_trouble_and_the_end(lab, server):
+    lab.twin.schedule("dropout", duration_s=15)
+    jobs = "jobs: [{target: uniform, count_time: 3, repeat: 2}]"
+    run(lab, f"name: <!all>\nretries: 0\nsource_wait_s: 0\nwebhook: {server.url}\n{jobs}")
+    assert {post[:2] for post in server.posts} == {("/hook/s3cret", "Basic bWU6czNjcmV0")}
+    trouble, end = (post[2] for post in server.posts)
+    assert (trouble["event"], end["event"], end["done"]) == ("failed", "end", 1)
+    for post in (trouble, end):
+        assert (post["name"], post["simulated"]) == ("<!all>", True)
+        assert "SIMULATED" in post["text"]
+        assert "<" not in post["text"]
+    assert b"s3cret" not in everything_written(lab)
+
+
+@pytest.mark.parametrize("status", [500, 302, None])
+def test_a_bad_webhook_never_fails_the_night(lab, server, monkeypatch, caplog, status):
+    monkeypatch.setenv("QW_WEBHOOK", server.url)
+    server.status = status or 204
+    if status is None:
+        monkeypatch.setattr(webhook, "TIMEOUT_S", 0.2)
+        server.ready.clear()
+    assert run(lab, "jobs: [{target: uniform}]")["status"] == "finished"
+    assert f"The webhook {f'answered with status {status}' if status else ''}" in caplog.text
+    assert "s3cret" not in caplog.text
+    assert b"s3cret" not in everything_written(lab)
+
+
+@pytest.mark.parametrize("url", ["file:///s3cret", "s3cret", "http://[s3cret", "http:///s3cret"])
+def test_a_webhook_that_is_no_url_is_refused_unquoted(lab, url):
+    with pytest.raises(ValueError, match="must be a URL") as error:
+        run(lab, f"webhook: '{url}'\n" + JOBS)
+    assert "s3cret" not in str(error.value)
+    assert not len(lab.runs)
+
+
+def test_a_dry_run_stores_and_posts_nothing(lab, server, capsys):
+    Path(FILE).write_text(f"webhook: {server.url}\n" + JOBS)
+    summarize_plan(campaign(FILE))
+    assert capsys.readouterr().out.count("Open Run") == 3
+    assert (server.posts, len(lab.runs), list(Path().rglob("*.log"))) == ([], 0, [])
