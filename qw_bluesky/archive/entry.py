@@ -1,6 +1,6 @@
 """What the index keeps of a run."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,3 +64,12 @@ def rate_hz(scan: Mapping[str, Any]) -> float | None:
     if not (scan.get("counts") and scan.get("count_time_s")):
         return None
     return float(sum(scan["counts"]) / scan["count_time_s"])
+
+
+def leaves(md: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Nested dicts as dotted keys."""
+    for key, value in md.items():
+        if isinstance(value, Mapping) and value:
+            yield from leaves(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value

@@ -1,10 +1,11 @@
-"""Runs as rows."""
+"""Runs as rows: one for each run in a listing, or one for each fact in a comparison."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
-from qw_bluesky.archive.entry import Entry
+from qw_bluesky.archive.entry import Entry, leaves
+from qw_bluesky.archive.record import Record
 
 if TYPE_CHECKING:
     import pandas
@@ -15,30 +16,70 @@ COLUMNS = (
     *_MEASURED,
     *("simulated", "campaign", "job", "kind", "reason", "profile", "steps", "bench_key", "uid"),
 )
-# In every start document of ours, and no help in telling runs apart.
-_UNLISTED = ("target", "plan_args", "plan_pattern_args", "paper_fidelity", "seed", "noise_seed")
+# What a run says of itself. The rest of its start document is the user's.
+_OURS = {
+    *("scan_id", "uid", "time", "plan_name", "plan_args", "plan_pattern_args", "paper_fidelity"),
+    *("target", "target_name", "polarization", "method", "campaign", "campaign_state"),
+    *("simulated", "profile", "steps", "seed", "noise_seed"),
+}
+_ALWAYS_COMPARED = ("time", "target_name", "status", "simulated", *_MEASURED[:3])
+
+
+def metadata(entry: Entry) -> dict[str, Any]:
+    return {key: value for key, value in entry.start.items() if key not in _OURS}
 
 
 def row(entry: Entry) -> dict[str, Any]:
-    """`COLUMNS`, then the rest of the metadata. The time is local."""
+    """`COLUMNS`, then the user's metadata, with ``md.`` before a key that is also a column."""
     own = vars(entry) | {
-        "time": datetime.fromtimestamp(entry.time),
+        "time": datetime.fromtimestamp(entry.time).astimezone(),
         "simulated": bool(entry.start.get("simulated")),
         "campaign": entry.campaign.get("name"),
         "job": entry.campaign.get("job"),
     }
     found = {key: own[key] if key in own else entry.start.get(key) for key in COLUMNS}
-    for key, value in entry.start.items():
-        if key not in found and key not in _UNLISTED:
-            found[key] = value
-        elif key in own and key not in ("scan_id", "uid", "time", "simulated", "campaign"):
-            found[f"md.{key}"] = value  # a user's own "status", say
-    return found
+    return found | {f"md.{k}" if k in found else k: v for k, v in leaves(metadata(entry))}
 
 
 def listing(entries: Sequence[Entry]) -> "pandas.DataFrame":
     import pandas
 
-    frame = pandas.DataFrame([row(e) for e in entries], columns=None if entries else COLUMNS)
+    rows = [row(entry) for entry in entries]
+    for each in rows:  # one column cannot hold both summer time and winter time
+        each["time"] = each["time"].replace(tzinfo=None)
+    frame = pandas.DataFrame(rows, columns=None if rows else COLUMNS)
     kinds = dict.fromkeys(_MEASURED, "float64") | {"time": "datetime64[us]", "simulated": "bool"}
     return frame.astype(kinds).set_index("scan_id")
+
+
+def comparison(runs: Sequence[Record]) -> dict[str, list[Any]]:
+    """Each fact's value in each run: the scores, the distributions, and whatever else differs."""
+    columns = [_facts(run, runs[0]) for run in runs]
+    keys = dict.fromkeys(key for column in columns for key in column)
+    rows = {key: [column.get(key) for column in columns] for key in keys}
+    return {
+        key: values
+        for key, values in rows.items()
+        if key in _ALWAYS_COMPARED or key.startswith("P(") or len(set(map(repr, values))) > 1
+    }
+
+
+def _facts(run: Record, first: Record) -> Mapping[str, Any]:
+    from qw_bluesky.walk.metrics import total_variation
+
+    result = run.result
+    found = row(Entry.of(run)) | {"time": run.time.isoformat(" ", "seconds")}
+    del found["scan_id"], found["uid"]
+    found |= leaves({key: run.start.get(key) or {} for key in ("plan_args", "versions")})
+    found |= {key: result.get(key) for key in ("scans", "corrections", "counting_s")}
+    if "positions" in result:
+        found |= {
+            f"P({x:+d})": p for x, p in zip(result["positions"], result["measured"], strict=True)
+        }
+        if result["positions"] == first.result.get("positions"):
+            found["distance from first"] = total_variation(
+                result["measured"], first.result["measured"]
+            )
+    for step, angles in enumerate(result.get("plate_angles_deg", [])):
+        found |= {f"plate {step},{site} (deg)": angle for site, angle in enumerate(angles)}
+    return found

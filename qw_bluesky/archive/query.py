@@ -5,14 +5,13 @@ import difflib
 import hashlib
 import json
 import math
-import numbers
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from qw_bluesky.archive import times
-from qw_bluesky.archive.entry import BULKY, Entry
+from qw_bluesky.archive.entry import BULKY, Entry, leaves
 from qw_bluesky.files import number, suggestion, whole_number
 
 STATUSES = ("success", "fail", "abort", "running")
@@ -33,7 +32,7 @@ def fact(key: str, value: object) -> str:
 def facts(entry: Entry) -> set[str]:
     """A key with a '/' is ours, since Bluesky allows none in metadata."""
     start, name = entry.start, str(entry.start.get("target_name"))
-    found = {fact(key, value) for key, value in _leaves(start)}
+    found = {fact(key, value) for key, value in leaves(start)}
     found |= {fact(f"/{key}", getattr(entry, key)) for key in ("status", "kind", "bench_key")}
     found.add(fact("/campaign", entry.campaign.get("name")))
     if "target_name" in start:
@@ -105,7 +104,7 @@ class Query:
                 self.hint = f"No run has that {key!r} in its metadata. Did you mean {near[0]!r}?"
 
     def _add_metadata(self, md: Mapping[str, Any]) -> None:
-        for key, value in _leaves(md):
+        for key, value in leaves(md):
             if key.partition(".")[0] in BULKY:
                 raise ValueError(f"Runs cannot be found by {key!r}. `db` can search for it.")
             spellings = {fact(key, value)}
@@ -140,14 +139,6 @@ def _target(target: Any, steps: int | None) -> set[str]:
         return found  # such as a file that has since been deleted
 
 
-def _leaves(md: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in md.items():
-        if isinstance(value, Mapping) and value:
-            yield from _leaves(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
-
-
 def _text(value: Any) -> Any:
     """The same for 7, 7.0 and "7"."""
     value = value.tolist() if hasattr(value, "tolist") else value
@@ -155,6 +146,6 @@ def _text(value: Any) -> Any:
         return [_text(item) for item in value]
     if isinstance(value, bool) or value is None:
         return json.dumps(value)
-    if isinstance(value, numbers.Real) and abs(value) < 2**53 and value == math.floor(value):
+    if isinstance(value, int | float) and abs(value) < 2**53 and value == math.floor(value):
         return str(math.floor(value))
     return str(value)

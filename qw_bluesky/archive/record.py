@@ -3,14 +3,13 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from datetime import datetime
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from qw_bluesky.archive.run_file import Document
-from qw_bluesky.walk.arrays import Floats
-from qw_bluesky.walk.summary import summarize
-from qw_bluesky.walk.table import CoinTable
+
+if TYPE_CHECKING:  # a listing needs no numerics, so they are imported at first use
+    from qw_bluesky.walk.arrays import Floats
+    from qw_bluesky.walk.table import CoinTable
 
 
 class Record:
@@ -21,10 +20,15 @@ class Record:
     """
 
     def __init__(self, documents: Iterable[Document]) -> None:
+        from qw_bluesky.walk.summary import summarize
+
         self.start: dict[str, Any] = {}
         self.stop: dict[str, Any] | None = None
         #: Each stream's events, as dicts of their data.
         self.streams: dict[str, list[dict[str, Any]]] = {}
+        #: Each stream's description of its fields.
+        self.data_keys: dict[str, dict[str, Any]] = {}
+        self._times: dict[str, list[float]] = defaultdict(list)
         names: dict[str, str] = defaultdict(str)
         for name, document in documents:
             if name == "start":
@@ -33,8 +37,15 @@ class Record:
                 self.stop = document
             elif name == "descriptor":
                 names[document["uid"]] = document["name"]
-            elif name == "event":
-                self.streams.setdefault(names[document["descriptor"]], []).append(document["data"])
+                self.data_keys[document["name"]] = document["data_keys"]
+            elif name in ("event", "event_page"):
+                stream, data = names[document["descriptor"]], document["data"]
+                times, rows = [document["time"]], [data]
+                if name == "event_page":
+                    times = document["time"]
+                    rows = [{key: data[key][i] for key in data} for i in range(len(times))]
+                self.streams.setdefault(stream, []).extend(rows)
+                self._times[stream] += times
         outcome, scans = self.streams.get("outcome", [{}])[0], self.streams.get("scans", [])
         finished = "bench_s" in outcome and (scans or "kind" in outcome)
         #: What the plan returned.
@@ -72,23 +83,37 @@ class Record:
         return (interval[0], interval[1]) if interval else None
 
     @property
-    def target(self) -> Floats | None:
+    def target(self) -> "Floats | None":
         return self._array("target")
 
     @property
-    def measured(self) -> Floats | None:
+    def measured(self) -> "Floats | None":
         return self._array("measured")
 
     @property
-    def errors(self) -> Floats | None:
+    def errors(self) -> "Floats | None":
         return self._array("errors")
 
     @property
-    def table(self) -> CoinTable | None:
+    def table(self) -> "CoinTable | None":
+        from qw_bluesky.walk.table import CoinTable
+
         rows = self.result.get("plate_angles_deg")
         return CoinTable.from_angles(rows) if rows else None
 
-    def _array(self, key: str) -> Floats | None:
+    @property
+    def polarization(self) -> str | None:
+        """The light that `table` was measured with."""
+        return self.result.get("polarization", self.start.get("polarization"))
+
+    def events(self, stream: str) -> list[dict[str, Any]]:
+        """A stream's events, each with its Unix time on the wall clock as ``event_time``."""
+        pairs = zip(self._times[stream], self.streams.get(stream, []), strict=True)
+        return [{"event_time": time} | data for time, data in pairs]
+
+    def _array(self, key: str) -> "Floats | None":
+        import numpy as np
+
         return np.array(self.result[key]) if key in self.result else None
 
     def to_dict(self) -> dict[str, Any]:
@@ -102,5 +127,6 @@ class Record:
             "simulated": self.simulated,
             "fidelity": None,
             **{key: self.start.get(key) for key in ("plan_name", "target_name", "profile")},
+            **{key: self.start.get(key) for key in ("polarization", "method", "campaign")},
             **self.result,
         }

@@ -1,35 +1,63 @@
-"""``qw runs`` and ``qw show``."""
+"""``qw runs``, ``show``, ``best``, ``compare`` and ``export``. None of them opens a bench."""
 
-import contextlib
-import re
-from typing import Annotated
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from qw_bluesky.cli import options
+from qw_bluesky.cli._filters import pick, with_filters
+
+if TYPE_CHECKING:
+    from qw_bluesky.lab.runs import Run
+    from qw_bluesky.lab.session import Lab
+
+_RUN = "A scan id, the start of a uid, or -1 for the latest."
+_LATEST = 20
 
 
+@with_filters()
 def runs(
-    last: Annotated[int, typer.Option(min=1, help="How many of the latest to list.")] = 20,
+    filters: dict[str, Any],
+    every: Annotated[bool, typer.Option("--all", help="Every run, not the latest 20.")] = False,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Save fidelity over time as .png, .pdf or .svg."),
+    ] = None,
+    as_csv: Annotated[bool, typer.Option("--csv", help="Print CSV, with your metadata.")] = False,
     data: options.Data = None,
     as_json: options.Json = False,
 ) -> None:
-    """List the stored runs, oldest first."""
+    """List the runs that pass every filter, oldest first. With no filter, the latest 20."""
+    from qw_bluesky.archive import frames
+    from qw_bluesky.archive.export import csv_text, finite
     from qw_bluesky.archive.journal import data_folder
-    from qw_bluesky.display.text import runs_text
+    from qw_bluesky.display.text import entries_text
     from qw_bluesky.lab.runs import open_runs
 
-    found = [run.to_dict() for run in open_runs(data)[-last:]]
+    if as_csv and as_json:
+        raise ValueError("Choose one of --csv and --json.")
+    stored, filtered = open_runs(data), bool(filters)
+    if not (filtered or every or plot):
+        filters = {"last": _LATEST}
+    if plot is not None:
+        stored.plot(plot, **filters)
     if as_json:
-        options.print_json(found)
+        options.print_json(finite([_described(run) for run in stored.matching(**filters)][::-1]))
+        return
+    found = stored.entries(**filters)[::-1]
+    if as_csv:
+        _write(csv_text(map(frames.row, found), frames.COLUMNS))
+    elif found:
+        print(entries_text(found))
     else:
-        print(runs_text(found) if found else f"There are no runs in {data_folder(data)}.")
+        print(f"There are no {'such ' * filtered}runs in {data_folder(data)}.")
 
 
 def show(
-    run: Annotated[
-        str, typer.Argument(help="A scan id, the start of a uid, or -1 for the latest.")
-    ] = "-1",
+    run: Annotated[str, typer.Argument(help=_RUN)] = "-1",
     plot: options.Plot = None,
     data: options.Data = None,
     as_json: options.Json = False,
@@ -37,21 +65,154 @@ def show(
     """Print one stored run."""
     from qw_bluesky.lab.runs import open_runs
 
-    stored, found = open_runs(data), None
-    try:
-        if re.fullmatch(r"-?\d+", run):
-            # The start of a uid can be all digits, but a short number is never taken for one.
-            with contextlib.suppress(*([KeyError] if len(run) >= 6 else [])):
-                found = stored[int(run)]
-        found = found or stored[run]
-    except LookupError as error:
-        raise ValueError(f"{error.args[0]} 'qw runs' lists them.") from None
+    found = pick(open_runs(data), run)
     if plot is not None:
         found.plot(plot)
+    _print(found, as_json)
+
+
+@with_filters(but=("target", "status"))
+def best(
+    target: options.Target,
+    filters: dict[str, Any],
+    output: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save its table as .csv, .json or .yaml.")
+    ] = None,
+    data: options.Data = None,
+    as_json: options.Json = False,
+) -> None:
+    """Print the run with the best table measured for a target.
+
+    The bench is that of the latest run, or of the latest with --profile. To go on from that
+    table, use 'qw run TARGET --start best'.
+    """
+    from qw_bluesky.lab.runs import open_runs
+
+    found = open_runs(data).best(target, **filters)
+    if output is not None and found.table is not None:
+        try:
+            found.table.save(output)
+        except OSError as error:
+            raise ValueError(f"{output}: cannot be written ({error.strerror}).") from None
+    _print(found, as_json)
+
+
+def compare(
+    runs: Annotated[
+        list[str] | None, typer.Argument(help=f"{_RUN} By default the latest two.")
+    ] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Save the distributions as .png, .pdf or .svg."),
+    ] = None,
+    data: options.Data = None,
+    as_json: options.Json = False,
+) -> None:
+    """Print runs side by side: their scores, their distributions, and whatever else differs."""
+    from qw_bluesky.archive.export import finite
+    from qw_bluesky.archive.frames import comparison
+    from qw_bluesky.display.text import comparison_text
+    from qw_bluesky.lab.runs import new_figure, open_runs
+
+    stored = open_runs(data)
+    chosen = [pick(stored, text) for text in runs or ["-2", "-1"]]
+    if len(chosen) < 2:
+        raise ValueError("A comparison takes two runs or more, as in 'qw compare 12 15'.")
+    if plot is not None:
+        from qw_bluesky.display.history import TREND_SIZE_IN, draw_comparison
+
+        with new_figure(plot, TREND_SIZE_IN) as figure:
+            draw_comparison(figure, chosen)
+    ids, rows = [run.scan_id for run in chosen], comparison(chosen)
     if as_json:
-        options.print_json(found.to_dict())
+        options.print_json(finite({"scan_id": ids} | rows))
     else:
-        print(found)
+        print(comparison_text(ids, rows))
 
 
-COMMANDS = (runs, show)
+@with_filters()
+def export(
+    filters: dict[str, Any],
+    runs: Annotated[
+        list[str] | None,
+        typer.Argument(help=f"{_RUN} By default those that pass the filters, else the latest."),
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="A .csv, .json or .h5 file. By default standard output, or run_ID.h5 for HDF5.",
+        ),
+    ] = None,
+    kind: Annotated[
+        str | None,
+        typer.Option("--format", help="csv, json or hdf5. By default what FILE says, else csv."),
+    ] = None,
+    stream: Annotated[
+        str | None,
+        typer.Option(help="For CSV: this stream, such as primary or scans, not the distribution."),
+    ] = None,
+    data: options.Data = None,
+    as_json: options.Json = False,
+) -> None:
+    """Write runs with their metadata as CSV, JSON or HDF5."""
+    from qw_bluesky.archive import export as exporting
+    from qw_bluesky.lab.runs import open_runs
+
+    stored, output = open_runs(data), output and output.expanduser()
+    chosen = [pick(stored, text) for text in runs or ["-1"] * (not filters)]
+    if chosen and filters:
+        raise ValueError("Name the runs or give filters, not both.")
+    if not (chosen := chosen or list(stored.matching(**filters))[::-1]):
+        raise ValueError("No run passes these filters. 'qw runs' lists what there is.")
+    kind = exporting.choose_format(output, kind or ("json" if as_json and not output else None))
+    if output is None and (kind == "json" or (kind == "csv" and not as_json)):
+        _write(exporting.as_text(chosen, kind, stream))
+        return
+    output = output or Path(f"run_{chosen[0].scan_id}.{'h5' if kind == 'hdf5' else kind}")
+    exporting.export(chosen, output, kind, stream)
+    if as_json:
+        options.print_json({"file": str(output), "format": kind, "runs": [r.uid for r in chosen]})
+    else:
+        print(f"Wrote {len(chosen)} run{'s' * (len(chosen) > 1)} to {output}.")
+
+
+def starting_point(
+    lab: "Lab", text: str | None, target: Any, polarization: str | None
+) -> "Run | str | None":
+    """What ``--start`` stands for: the best run on this bench, a stored run, or a table's file."""
+    if text is not None and text.lower() == "best":
+        return lab.runs.best(target, polarization=polarization)
+    if text is None or os.path.exists(text) or text.lower().strip("-0123456789abcdef"):
+        return text
+    run = pick(lab.runs, text)
+    if run.table is None:
+        raise ValueError(f"Run {run.scan_id} has no measured table to start from. Try 'best'.")
+    return run
+
+
+def _described(run: "Run") -> dict[str, Any]:
+    from qw_bluesky.archive.entry import Entry
+    from qw_bluesky.archive.frames import metadata
+
+    return run.to_dict() | {"metadata": metadata(Entry.of(run))}
+
+
+def _print(run: "Run", as_json: bool) -> None:
+    from qw_bluesky.archive.export import finite
+
+    if as_json:
+        options.print_json(finite(_described(run)))
+    else:
+        print(run)
+
+
+def _write(text: str) -> None:
+    """As UTF-8, and with CSV's line ends as they are."""
+    sys.stdout.flush()
+    sys.stdout.buffer.write(text.encode(errors="backslashreplace"))
+
+
+COMMANDS = (runs, show, best, compare, export)

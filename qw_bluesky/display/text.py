@@ -1,34 +1,27 @@
 """Runs and tables as text."""
 
-import io
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
 
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
-
+from qw_bluesky.archive.entry import Entry
 from qw_bluesky.display.kinds import view_of
 from qw_bluesky.display.view import RunView, headline, printable
-from qw_bluesky.walk.table import CoinTable
+
+if TYPE_CHECKING:
+    from qw_bluesky.walk.table import CoinTable
 
 _MOST_ROWS_SHOWN = 12
 
 
 def grid(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    table = Table(
-        *header, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0)
-    )
-    for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))  # Text is never read as markup
-    output = io.StringIO()
-    Console(file=output, width=160, color_system=None, force_jupyter=False).print(table)
-    text = output.getvalue().replace("\N{BOX DRAWINGS LIGHT HORIZONTAL}", "-")
-    return "\n".join(line.rstrip() for line in text.splitlines())
+    cells = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    head, *body = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+    return "\n".join([head, "-" * (sum(widths) + 2 * len(widths) - 2), *body])
 
 
-def table_text(table: CoinTable) -> str:
+def table_text(table: "CoinTable") -> str:
     """The plate angles as a triangle."""
     if table.steps > _MOST_ROWS_SHOWN:
         return f"The table has {table.steps} steps, too many to print."
@@ -44,6 +37,8 @@ def fidelity_text(result: Mapping[str, Any]) -> str:
 
 def run_text(run: RunView) -> str:
     """Everything that a person wants to know of a run."""
+    from qw_bluesky.walk.table import CoinTable
+
     start, result = run.start, run.result
     parts = [f"{headline(start)}  uid {start['uid'][:8]}"]
     if not result:
@@ -88,19 +83,44 @@ def paper_text(cases: Sequence[Mapping[str, Any]]) -> str:
     return grid(["case", "fidelity", "paper"], rows)
 
 
-def runs_text(runs: Sequence[Mapping[str, Any]]) -> str:
-    """One line for each of `Record.to_dict`'s results."""
+def entries_text(entries: Sequence[Entry]) -> str:
+    """One line for each run."""
+    header = ["id", "uid", "started", "plan", "target", "pol", "fidelity", "status", "data", "job"]
+    shown = len(header) - (not any(entry.campaign for entry in entries))
     rows = [
         (
-            run["scan_id"],
-            run["uid"][:8],
-            run["time"][:16].replace("T", " "),
-            run["plan_name"] or "",
-            str(run["target_name"] or "")[-24:],
-            "" if run["fidelity"] is None else f"{run['fidelity']:.4f}",
-            run["status"],
-            "simulated" if run["simulated"] else "real",
-        )
-        for run in runs
+            entry.scan_id,
+            entry.uid[:8],
+            f"{datetime.fromtimestamp(entry.time):%Y-%m-%d %H:%M}",
+            entry.start.get("plan_name") or "",
+            target_text(entry.start)[-24:],
+            str(entry.start.get("polarization") or "")[:12],
+            "" if entry.fidelity is None else f"{entry.fidelity:.4f}",
+            entry.status,
+            "simulated" if entry.start.get("simulated") else "real",
+            job_text(entry),
+        )[:shown]
+        for entry in entries
     ]
-    return grid(["id", "uid", "started", "plan", "target", "fidelity", "status", "data"], rows)
+    return grid(header[:shown], rows)
+
+
+def target_text(start: Mapping[str, Any]) -> str:
+    """The target's name, or a few weights themselves, scaled so that the least is 1."""
+    name, weights = start.get("target_name") or "", start.get("target")
+    if name == "weights" and isinstance(weights, list) and len(weights) <= 7:
+        least = min(weight for weight in weights if weight > 0)
+        return ",".join(f"{weight / least:.3g}" for weight in weights)
+    return str(name)
+
+
+def job_text(entry: Entry) -> str:
+    return " ".join(str(entry.campaign[key]) for key in ("name", "job") if key in entry.campaign)
+
+
+def comparison_text(ids: Sequence[int], rows: Mapping[str, Sequence[Any]]) -> str:
+    def cell(value: Any) -> str:
+        text = f"{value:.5g}" if isinstance(value, float) else "" if value is None else str(value)
+        return text if len(text) <= 40 else f"{text[:37]}..."
+
+    return grid(["run", *map(str, ids)], ([key, *map(cell, rows[key])] for key in rows))

@@ -1,22 +1,29 @@
-"""Stored runs that can print and plot themselves. Reading them needs no instruments."""
+"""Stored runs that can be searched, printed and plotted. Reading them needs no instruments."""
 
+import contextlib
 import logging
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
+from qw_bluesky.archive import frames, series
 from qw_bluesky.archive.entry import Entry
+from qw_bluesky.archive.identity import bench_key
 from qw_bluesky.archive.index import Index
 from qw_bluesky.archive.journal import Journal, data_folder
 from qw_bluesky.archive.query import Query
 from qw_bluesky.archive.record import Record
 from qw_bluesky.archive.run_file import RunFile
-from qw_bluesky.display.text import run_text, runs_text
+from qw_bluesky.display.text import entries_text, run_text
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
+    from qw_bluesky.devices.bench import Bench
+
+PathLike = str | os.PathLike[str]
 log = logging.getLogger(__name__)
 
 
@@ -26,33 +33,35 @@ class Run(Record):
     def __repr__(self) -> str:
         return run_text(self)
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+    def plot(self, path: PathLike | None = None) -> "Figure":
         """The training curve, the coin table and the measured bars: on screen, or into `path`."""
-        from matplotlib.figure import Figure
+        from qw_bluesky.display.figures import SIZE_IN, draw_run
 
-        from qw_bluesky.display.figures import SIZE_IN, check_figure_path, draw_run
-
-        if path is None:
-            from matplotlib import pyplot
-
-            figure = pyplot.figure(figsize=SIZE_IN)
-        else:
-            path, figure = check_figure_path(path), Figure(figsize=SIZE_IN)
-        draw_run(figure, self.start, self.streams)
-        if path is not None:
-            figure.savefig(path, dpi=110)
+        with new_figure(path, SIZE_IN) as figure:
+            draw_run(figure, self.start, self.streams)
         return figure
+
+    def export(self, path: PathLike, *, stream: str | None = None) -> None:
+        """Write the run with its metadata, as `path` says: .csv, .json or .h5.
+
+        JSON and HDF5 hold all of it. CSV holds the measured distribution, or else one `stream`.
+        """
+        from qw_bluesky.archive.export import choose_format, export
+
+        file = Path(path).expanduser()
+        export([self], file, choose_format(file, None), stream)
 
 
 class Runs:
     """Every run in a data folder, oldest first, indexed as databroker does.
 
     ``runs[-1]`` is the latest, ``runs[12]`` has scan_id 12, ``runs["3fa8"]`` has a uid that starts
-    so, and ``runs[-5:]`` is a list.
+    so, and ``runs[-5:]`` is a list. `find` searches them, and `best`, `compare`, `plot` and
+    `report` answer the usual questions.
     """
 
-    def __init__(self, journal: Journal) -> None:
-        self._journal, self._index = journal, Index(journal)
+    def __init__(self, journal: Journal, bench: "Bench | None" = None) -> None:
+        self._journal, self._index, self._bench = journal, Index(journal), bench
 
     def __len__(self) -> int:
         return len(self._journal.names())
@@ -100,9 +109,7 @@ class Runs:
         --------
         >>> runs.find("gaussian", since="yesterday", min_fidelity=0.99, operator="night shift")
         """
-        from qw_bluesky.archive.frames import listing
-
-        return listing(self.entries(target, **filters)[::-1])
+        return frames.listing(self.entries(target, **filters)[::-1])
 
     def matching(self, target: Any = None, **filters: Any) -> Iterator[Run]:
         """The runs that `find` lists, newest first. Each is read when its turn comes."""
@@ -112,28 +119,128 @@ class Runs:
         """The runs that `find` lists, newest first and in brief. No run's file is read."""
         return [entry for entry, _ in self._search(target, filters)]
 
-    def _search(self, target: Any, filters: dict[str, Any]) -> list[tuple[Entry, RunFile]]:
+    def best(self, target: Any, **filters: Any) -> Run:
+        """The run that measured the highest fidelity to `target` on this bench.
+
+        Only runs of the very same distribution count, whatever it was called. "This bench" is the
+        open lab's; with no lab it is that of the latest run, or of the latest with ``profile=``.
+        `filters` are those of `find`, and ``bench_key=`` chooses another bench. Without such a run
+        there is a ValueError.
+
+        Examples
+        --------
+        >>> RE(train_and_measure("gaussian", refine=3, start=runs.best("gaussian")))
+        """
+        from qw_bluesky.walk.targets import resolve_target
+
+        key, bench = self._this_bench(filters)
+        wanted = resolve_target(target, bench.get("steps"))
+        fixed = {"bench_key": key, "status": "success"}
+        found = self._search(wanted.probabilities, filters | fixed)
+        scored = [(entry.fidelity, file) for entry, file in found if entry.fidelity is not None]
+        for run in _readable(file for _, file in sorted(scored, reverse=True)):
+            if run.table is not None:
+                return run
+        kind = "simulated bench" if bench.get("simulated") else "bench"
+        narrowed = any(v is not None for k, v in filters.items() if k not in (*fixed, "profile"))
+        raise ValueError(
+            f"No run{' that passes the filters' * narrowed} has measured the target "
+            f"{wanted.name!r} on the {kind} {bench.get('profile')!r} ({key}). Measure it first."
+        )
+
+    def compare(self, *runs: Run | int | str | Iterable[Run | int | str]) -> "pandas.DataFrame":
+        """A column for each run: its score, its distribution, and whatever else differs.
+
+        Examples
+        --------
+        >>> runs.compare(-2, -1)
+        >>> runs.compare(runs.find("uniform", last=3).index)
+        """
+        import pandas
+
+        keys = [
+            k
+            for r in runs
+            for k in (r if isinstance(r, Iterable) and not isinstance(r, str) else [r])
+        ]
+        if len(keys) < 2:
+            raise ValueError("A comparison takes two runs or more, as in compare(-2, -1).")
+        chosen = [key if isinstance(key, Run) else self[key] for key in keys]
+        ids = pandas.Index([run.scan_id for run in chosen], name="scan_id")
+        return pandas.DataFrame.from_dict(frames.comparison(chosen), "index", object, ids)
+
+    def plot(self, path: PathLike | None = None, **filters: Any) -> "Figure":
+        """Fidelity and count rate over time, of the runs that `find` lists for `filters`."""
+        from qw_bluesky.display.history import TREND_SIZE_IN, draw_trend
+
+        points = self._points(self._some(filters))
+        with new_figure(path, TREND_SIZE_IN) as figure:
+            draw_trend(figure, points)
+        return figure
+
+    def __repr__(self) -> str:
+        latest = self.entries(last=10)[::-1]
+        return f"Runs in {self._journal.folder.parent}: {len(self)}" + (
+            f"\n{entries_text(latest)}" if latest else ""
+        )
+
+    def _search(self, target: Any, filters: Mapping[str, Any]) -> list[tuple[Entry, RunFile]]:
         query = Query.parse({"target": target, **filters})
         found = self._index.search(query)
         if query.hint and not found:
             log.warning("%s", query.hint)
         return found
 
-    def __repr__(self) -> str:
-        latest = [run.to_dict() for run in self[-10:]]
-        return f"Runs in {self._journal.folder.parent}: {len(self)}" + (
-            f"\n{runs_text(latest)}" if latest else ""
-        )
+    def _some(self, filters: Mapping[str, Any]) -> list[tuple[Entry, RunFile]]:
+        """The matches, oldest first."""
+        if not (found := self._search(None, filters)):
+            where = self._journal.folder.parent
+            raise ValueError(f"No run in {where} matches. 'qw runs' lists what there is.")
+        return found[::-1]
+
+    def _points(self, found: Iterable[tuple[Entry, RunFile]]) -> list[series.Point]:
+        points = []
+        for entry, file in found:
+            if series.is_series(entry):
+                points += series.points(entry, Record(file.documents()))
+            else:
+                points.append(series.point(entry))
+        return points
+
+    def _this_bench(self, filters: Mapping[str, Any]) -> tuple[str, Mapping[str, Any]]:
+        chosen = {key: filters[key] for key in ("bench_key", "profile") if filters.get(key)}
+        if self._bench is not None and not chosen:
+            start = self._bench.start_metadata()
+            return bench_key(start), start
+        ((latest, _),) = self._some(chosen | {"last": 1})
+        return latest.bench_key, latest.start
 
 
 def _readable(files: Iterable[RunFile]) -> Iterator[Run]:
     for file in files:
         try:
             yield Run(file.documents())
-        except ValueError as error:
+        except (ValueError, OSError) as error:
             log.warning("Run %d is left out: %s", file.scan_id, error)
 
 
-def open_runs(data_dir: str | os.PathLike[str] | None = None) -> Runs:
+@contextlib.contextmanager
+def new_figure(path: PathLike | None, size_in: tuple[float, float]) -> Iterator["Figure"]:
+    """A figure to draw in: on the screen, or saved to `path` afterwards."""
+    from matplotlib.figure import Figure
+
+    from qw_bluesky.display.figures import check_figure_path
+
+    if path is None:
+        from matplotlib import pyplot
+
+        yield pyplot.figure(figsize=size_in)
+    else:
+        path, figure = check_figure_path(path), Figure(figsize=size_in)
+        yield figure
+        figure.savefig(path, dpi=110)
+
+
+def open_runs(data_dir: PathLike | None = None) -> Runs:
     """The runs in a data folder, without opening a bench."""
     return Runs(Journal(data_folder(data_dir)))

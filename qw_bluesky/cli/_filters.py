@@ -1,0 +1,92 @@
+"""The options that choose runs, which several commands share."""
+
+import contextlib
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from qw_bluesky.lab.runs import Run, Runs
+
+_WHEN = "today, yesterday, 2026-03-14, 'yesterday 18:00', or an age such as 12h"
+_OPTIONS: dict[str, tuple[Any, str, str]] = {
+    "target": (str, "TARGET", "A name (with any parameters, unless given), weights or a file."),
+    "polarization": (str, "P", "H, V, D, A, R, L or a Jones vector."),
+    "method": (str, "M", "gradient, direct or paper."),
+    "min_fidelity": (float, "F", "At least this measured fidelity."),
+    "max_fidelity": (float, "F", "At most this measured fidelity."),
+    "status": (str, "STATUS", "success, fail, abort or running, or several, as in fail,abort."),
+    "campaign": (str, "NAME", "The jobs of this campaign."),
+    "plan": (str, "NAME", "The runs of this plan, such as calibrate."),
+    "profile": (str, "PROFILE", "The runs taken with this profile: its name or its file."),
+    "since": (str, "WHEN", f"From this time on: {_WHEN}."),
+    "until": (str, "WHEN", "Up to this time, or to the end of this day."),
+    "on": (str, "DAY", "On this day."),
+    "md": (list[str], "KEY=VALUE", "Your own metadata, as in sample.batch=7. It may be repeated."),
+    "last": (int, "N", "Only this many of the latest matches."),
+}
+_ALSO = {"polarization": ["--polarisation"], "md": ["--where"]}
+
+
+def with_filters(*, but: tuple[str, ...] = ()) -> Callable[[Callable[..., None]], Any]:
+    """Give a command these options in place of its `filters`, which gets those that were used."""
+    names = [name for name in _OPTIONS if name not in but]
+
+    def decorate(command: Callable[..., None]) -> Any:
+        @functools.wraps(command)
+        def filtered(**given: Any) -> None:
+            chosen = {name: given.pop(name) for name in names}
+            command(filters=_as_filters(chosen), **given)
+
+        own = [p for p in inspect.signature(command).parameters.values() if p.name != "filters"]
+        parameters = [*own, *map(_parameter, names)]
+        filtered.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        filtered.__annotations__ = {each.name: each.annotation for each in parameters}
+        return filtered
+
+    return decorate
+
+
+def _parameter(name: str) -> inspect.Parameter:
+    kind, metavar, text = _OPTIONS[name]
+    flags = [f"--{name.replace('_', '-')}", *_ALSO.get(name, [])]
+    annotation = Annotated[kind | None, typer.Option(*flags, metavar=metavar, help=text)]  # type: ignore[valid-type]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def _as_filters(given: dict[str, Any]) -> dict[str, Any]:
+    filters = {name: value for name, value in given.items() if value not in (None, [])}
+    for pair in filters.pop("md", []):
+        key, equals, value = pair.partition("=")
+        if not (key and equals):
+            raise ValueError(f"--md takes KEY=VALUE, as in operator=kim, not {pair!r}.")
+        filters.setdefault("md", {})[key.strip()] = value
+    if "profile" in filters and (path := Path(filters["profile"]).expanduser()).is_file():
+        from qw_bluesky.files import read_structured
+
+        content = read_structured(path)
+        filters["profile"] = (
+            content.get("name", path.stem) if isinstance(content, dict) else path.stem
+        )
+    return filters
+
+
+def pick(runs: "Runs", text: str) -> "Run":
+    """The run with this scan id or start of a uid, or counting back from -1."""
+    try:
+        if re.fullmatch(r"-?\d{1,18}", text):
+            # The start of a uid can be all digits, but a short number is never taken for one.
+            with contextlib.suppress(*([KeyError] if len(text) >= 6 else [])):
+                return runs[int(text)]
+        if text.startswith("-"):
+            raise ValueError(f"There is no option {text}. --help lists them.")
+        return runs[text]
+    except LookupError as error:
+        raise ValueError(f"{error.args[0]} 'qw runs' lists them.") from None
