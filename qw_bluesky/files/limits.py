@@ -1,11 +1,25 @@
-"""Limits on users' files, far above real use. A table of 1,023 steps fits within them all."""
+"""Limits on users' files, far above real use."""
 
+#: Of a file, and of all that an .xlsx file unpacks to.
 MAX_BYTES = 32_000_000
 #: Rows of a table, with its titles, comments and empty rows.
 MAX_ROWS = 20_000
-MAX_COLUMNS = 2_048
+MAX_COLUMNS = 4_096
+MAX_LINE_LETTERS = 100_000
 #: Numbers, keys and the like in one file. Each YAML alias counts for all that it stands for.
 MAX_VALUES = 1_100_000
 #: What all the aliases of a YAML file may add to it.
 MAX_ALIASED_VALUES = 200_000
 MAX_NESTING = 32
+#: XML elements in a workbook. A cell takes two or three.
+MAX_WORKBOOK_ELEMENTS = 250_000
+
+
+def check_size(where: str, *, rows: int = 0, columns: int = 0, values: int = 0) -> None:
+    for count, most, what in (
+        (rows, MAX_ROWS, "rows"),
+        (columns, MAX_COLUMNS, "columns"),
+        (values, MAX_VALUES, "values"),
+    ):
+        if count > most:
+            raise ValueError(f"{where}: more than the limit of {most:,} {what}.")

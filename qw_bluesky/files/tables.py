@@ -1,108 +1,89 @@
-"""Tables of numbers in delimited text or .npy files."""
+"""Tables of numbers: their cells as typed, and where each row came from."""
 
-import csv
-import io
-import re
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, NoReturn
 
-import numpy as np
+from qw_bluesky.files.checks import folded
+from qw_bluesky.files.numerals import parse_cell
+from qw_bluesky.files.structured import locate
 
-from qw_bluesky.files.text import read_bytes, read_text
+# Origin can export the names of its header rows, in a column that is otherwise empty.
+_ROW_NAMES = ("", "long_name", "short_name", "units", "comments")
 
-_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
-# What a spreadsheet writes for a failed cell. It must not pass for a comment or a title.
-_MISSING = re.compile(r"(#?N/?A|#[A-Z/0]+[!?]|nan|inf|null|none)(?![a-z])", re.IGNORECASE)
-_WORD = re.compile(r"([^\W\d_]|\N{REPLACEMENT CHARACTER}){2}")
-_SLIP = re.compile(r'""|\S+ \d*[.,]\d+')  # an empty cell, or one such as "about 0.1"
+Cell = str | float
 
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of numbers, the line that each came from, and the last line of text above them."""
+    #: The file, and the sheet if there is one.
+    name: str
+    #: The cells from the first row of numbers on. An empty one is "".
+    rows: list[list[Cell]]
+    #: The file and line of a row and column.
+    where: Callable[[int, int], str]
+    #: The titles, comments and headers above, in lower case and split like the rows.
+    above: list[list[str]] = field(default_factory=list)
+    delimiter: str = ""
 
-    path: Path
-    header: list[str]
-    rows: list[list[float]]
-    lines: list[int]
+    def refuse(self, row: int, problem: str, column: int = 0) -> NoReturn:
+        raise ValueError(f"{self.where(row, column)}: {problem}.") from None
 
-    def where(self, row: int) -> str:
-        return f"{self.path}, line {self.lines[row]}"
+    def cell(self, row: int, column: int) -> Cell:
+        return self.rows[row][column] if column < len(self.rows[row]) else ""
 
-
-def parse_number(text: str, *, decimal_comma: bool = False) -> float:
-    """One number as people type it: with a typographic minus, or as a percentage."""
-    cell = text.strip().replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
-    scale = 100 if cell.endswith("%") else 1
-    cell = cell.removesuffix("%").strip()
-    if decimal_comma:
-        cell = cell.replace(",", ".")
-    if not _NUMBER.fullmatch(cell):
-        raise ValueError(f"{text.strip()[:40]!r} is not a number" if cell else "a cell is empty")
-    return float(cell) / scale
-
-
-def read_table(path: Path) -> Table:
-    """Read numbers that are separated by commas, semicolons, tabs or spaces."""
-    if path.suffix.lower() == ".npy":
-        return _read_npy(path)
-    lines = {
-        number: line
-        for number, line in enumerate(read_text(path).content.split("\n"), 1)
-        if (re.search(r'[^\s,;"]', line) or line.strip() == '""') and not _is_comment(line.strip())
-    }
-    first = next((number for number, line in lines.items() if not _is_text(line)), None)
-    if first is None:
-        raise ValueError(f"{path}: holds no rows of numbers.")
-    above = [line for number, line in lines.items() if number < first]
-    body = {number: line for number, line in lines.items() if number >= first}
-    delimiter = next((d for d in ";\t," if any(d in line for line in body.values())), " ")
-    rows = []
-    for number, line in body.items():
+    def number(self, row: int, column: int, unit: str = "") -> float:
+        """A cell's value, which `unit` may follow."""
+        cell = self.cell(row, column)
         try:
-            cells = _split(line, delimiter)
-            rows.append([_parse_cell(cell) for cell in cells or [""]])
-        except (ValueError, csv.Error) as error:
-            raise ValueError(f"{path}, line {number}: {error}.") from None
-    header = [cell.strip().lower() for cell in _split(above[-1], delimiter)] if above else []
-    return Table(path, header, rows, list(body))
+            return parse_cell(cell.removesuffix(unit)) if isinstance(cell, str) else cell
+        except ValueError as error:
+            self.refuse(row, str(error), column)
 
 
-def _parse_cell(cell: str) -> float:
-    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", cell.strip()):
-        raise ValueError(f"the comma in {cell.strip()!r} could mark decimals or thousands")
-    return parse_number(cell, decimal_comma=True)
+def lined_table(
+    name: str,
+    above: list[list[str]],
+    rows: dict[int, list[Cell]],
+    delimiter: str = "",
+) -> Table:
+    """A table from rows by their line number, or by their row number if it is a sheet."""
+    if not rows:
+        raise ValueError(f"{name}: holds no rows of numbers.")
+    lines, cells = list(rows), [trimmed(row) for row in rows.values()]
+    above = [trimmed([cell.strip().lower() for cell in row]) for row in above]
+    if len(cells) > 1 or not delimiter:  # drop unused columns, but no gap in a lone row
+        used = {i for row in cells for i, cell in enumerate(row) if cell != ""}
+        if len(cells) == 1:
+            used.update(range(min(used), max(used)))
+        for row in above[-1:]:
+            if sum(map(bool, row)) > 1:
+                used |= {i for i, cell in enumerate(row) if folded(cell) not in _ROW_NAMES}
+        if len(used) <= max(used, default=-1):
+            cells = [[cell for i, cell in enumerate(row) if i in used] for row in cells]
+            above = [[cell for i, cell in enumerate(row) if i in used] or row for row in above]
+    word = "line" if delimiter else "row"
+    return Table(name, cells, lambda row, _: f"{name}, {word} {lines[row]}", above, delimiter)
 
 
-def _is_comment(line: str) -> bool:
-    return line.startswith(("#", "%", "//")) and not _MISSING.match(line)
+def nested_table(path: Path, rows: Sequence[Any], keys: Callable[[int, int], Any]) -> Table:
+    """A table from YAML or JSON. `keys` gives those that lead to a row and column in the file."""
+    cells = [list(map(_cell, row if isinstance(row, list | tuple) else [row])) for row in rows]
+    if not cells:
+        raise ValueError(f"{path}: holds no numbers.")
+    return Table(str(path), cells, lambda row, column: locate(path, *keys(row, column)))
 
 
-def _is_text(line: str) -> bool:
-    """A title or a header, as opposed to a row of numbers with a slip in it."""
-    cells = [cell.strip(' "') for cell in re.split(r"[,;\t]", line)]
-    if _SLIP.fullmatch(line.strip()):
-        return False
-    if any(_NUMBER.fullmatch(cell) or _MISSING.match(cell) for cell in cells):
-        return False
-    return bool(_WORD.search(line)) or not re.search(r"\d", line)
+def _cell(value: Any) -> Cell:
+    if isinstance(value, float):
+        return value
+    return "" if value is None else "[...]" if isinstance(value, list | dict) else str(value)
 
 
-def _split(line: str, delimiter: str) -> list[str]:
-    line = " ".join(line.split()) if delimiter == " " else line
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    while cells and not cells[-1].strip():  # spreadsheets pad short rows
-        cells.pop()
-    return cells
-
-
-def _read_npy(path: Path) -> Table:
-    data = read_bytes(path)
-    try:
-        array = np.lib.format.read_array(io.BytesIO(data), allow_pickle=False)
-    except (ValueError, MemoryError) as error:
-        raise ValueError(f"{path}: not a .npy array of numbers ({error}).") from None
-    if array.dtype.kind not in "iuf" or array.ndim not in (1, 2) or not array.size:
-        raise ValueError(f"{path}: must hold real numbers in one or two dimensions.")
-    rows = np.atleast_2d(array).astype(float).tolist()
-    return Table(path, [], rows, list(range(1, len(rows) + 1)))
+def trimmed(cells: list[Any]) -> list[Any]:
+    """Without the empty cells that spreadsheets pad short rows with."""
+    end = len(cells)
+    while end and cells[end - 1] == "":
+        end -= 1
+    return cells[:end]

@@ -1,6 +1,9 @@
 """Bytes on disk to text."""
 
 import codecs
+import difflib
+import itertools
+import os
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -17,6 +20,7 @@ _MARKS = [
 _WESTERN = "cp1252"
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950)] + ["gb18030"]
 _SAMPLE_BYTES = 20_000
+_NOT_TEXT = "not a text file, or damaged. Save it as UTF-8 text or, if it is a table, as .xlsx."
 
 
 class Text(NamedTuple):
@@ -26,15 +30,33 @@ class Text(NamedTuple):
     guess: str | None
 
 
+def user_path(typed: str | os.PathLike[str]) -> Path:
+    """The path as typed or, if only that exists, without stray quotes and with / for \\."""
+    path = os.path.expanduser(typed)
+    tidy = os.path.expanduser(path.strip().strip("\"'").replace("\\", "/"))
+    return Path(tidy if not os.path.exists(path) and os.path.exists(tidy) else path)
+
+
 def read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
     except OSError as error:
-        raise ValueError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
+        raise ValueError(f"{path}: cannot be read ({error.strerror}). {_cure(path)}") from None
     if len(data) > MAX_BYTES:
         raise ValueError(f"{path}: larger than the limit of {MAX_BYTES // 10**6} MB.")
     return data
+
+
+def _cure(path: Path) -> str:
+    try:
+        names = {f.name.lower(): f.name for f in itertools.islice(path.parent.iterdir(), 2000)}
+    except OSError:
+        names = {}
+    near = difflib.get_close_matches(path.name.lower()[:255], names, n=1, cutoff=0.8)
+    if near and names[near[0]] != path.name:
+        return f"Did you mean {names[near[0]]!r}?"
+    return "Check the path."
 
 
 def read_text(path: Path) -> Text:
@@ -44,11 +66,11 @@ def read_text(path: Path) -> Text:
         text = data.decode(encoding)
     except UnicodeDecodeError:
         if encoding != "utf-8":
-            raise ValueError(f"{path}: damaged or not text. Save it again as UTF-8.") from None
+            raise ValueError(f"{path}: {_NOT_TEXT}") from None
         guess = _code_page(data)
         text = data.removeprefix(codecs.BOM_UTF8).decode(guess, errors="replace")
     if "\0" in text:
-        raise ValueError(f"{path}: not a text file. Save it as UTF-8 text, CSV, .xlsx or .npy.")
+        raise ValueError(f"{path}: {_NOT_TEXT}")
     text = text.lstrip("\N{BYTE ORDER MARK}").removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
     return Text(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guess)
 

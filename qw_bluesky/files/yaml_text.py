@@ -11,15 +11,17 @@ from typing import Any
 import yaml
 
 from qw_bluesky.files.limits import MAX_ALIASED_VALUES, MAX_BYTES, MAX_NESTING, MAX_VALUES
+from qw_bluesky.files.numerals import check_commas, plain
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-_WORDS = {"": None, "~": None, "null": None}
+_WORDS: dict[str, bool | None] = {"": None, "~": None, "null": None}
 _WORDS |= dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
 _NUMBER = re.compile(
     r"[-+]?(?:(?P<whole>0|[1-9]\d{0,99}(?:_\d{3})*|0x[\da-f]{1,99}|0b[01]{1,99})"
     r"|(?:\d+(?:_\d{3})*\.\d*|\.\d+)(?:e[-+]?\d+)?|\d+e[-+]?\d+|(?P<word>\.inf|\.nan))",
     re.ASCII,
 )
+_ROW = re.compile(r"\[([\d, ]++)\]")
 _TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "seq", "map")}
 # Stands in for a backslash while the text is parsed, so that a Windows path can keep its own.
 _SLASH = "\U0010fffd"
@@ -59,7 +61,7 @@ def events(text: str) -> Iterator[Any]:
 
 def parse_yaml(text: str) -> Any:
     """Plain dicts, lists, text and numbers, or a LineError."""
-    builder = _Builder(events(text))
+    builder = _Builder(text)
     documents = [(event, builder.build(event, 1)) for event in builder.events]
     filled = [(event, content) for event, content in documents if content is not None]
     if len(filled) > 1:
@@ -72,8 +74,8 @@ def _fault(event: Any, problem: str) -> LineError:
 
 
 class _Builder:
-    def __init__(self, stream: Iterator[Any]) -> None:
-        self.events = stream
+    def __init__(self, text: str) -> None:
+        self.events, self._text = events(text), text
         self._anchors: dict[str, tuple[Any, int, int, int]] = {}
         self._values = self._aliased = self._letters = self._deepest = 0
 
@@ -90,7 +92,7 @@ class _Builder:
         else:
             self._count(event, 1, 0, depth)
             is_list = isinstance(event, yaml.SequenceStartEvent)
-            content = self._list(depth + 1) if is_list else self._mapping(depth + 1)
+            content = self._list(event, depth + 1) if is_list else self._mapping(depth + 1)
         if event.anchor:
             size = self._values - values, self._letters - letters, self._deepest - depth
             self._anchors[event.anchor] = content, *size
@@ -122,7 +124,12 @@ class _Builder:
         while not isinstance(event := next(self.events), yaml.CollectionEndEvent):
             yield event
 
-    def _list(self, depth: int) -> list[Any]:
+    def _list(self, start: Any, depth: int) -> list[Any]:
+        if row := _ROW.match(self._text, start.start_mark.index):
+            try:
+                check_commas(row[1])
+            except ValueError as error:
+                raise _fault(start, str(error)) from None
         return [self.build(event, depth) for event in self._children()]
 
     def _mapping(self, depth: int) -> dict[Any, Any]:
@@ -154,7 +161,7 @@ def _scalar(event: Any) -> Any:
         return _unescaped(event, text)
     if event.tag.endswith(":str") if event.tag else event.style:
         return text
-    word = text.strip().lower().replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
+    word = plain(text).lower()
     if not (found := _NUMBER.fullmatch(word)):
         return _WORDS.get(word, text.strip())
     if found["whole"]:

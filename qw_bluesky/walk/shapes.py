@@ -10,7 +10,7 @@ import numpy as np
 from qw_bluesky.files import number, parse_number, suggestion
 from qw_bluesky.walk.arrays import Floats, positions
 
-NAME = re.compile(r"\s*([A-Za-z_]\w*)\s*(?:\((.*)\))?\s*")
+NAME = re.compile(r"\s*+([A-Za-z_]\w*+)\s*+(?:\((.*)\))?\s*+")
 
 
 def _from_logs(logs: Floats) -> Floats:
@@ -27,6 +27,8 @@ def _uniform(steps: int) -> Floats:
 
 def _gaussian(steps: int, sigma: float | None = None, mean: float = 0) -> Floats:
     sigma = math.sqrt(steps) if sigma is None else number("sigma", sigma)
+    sigma = max(sigma, 1e-100)  # as narrow as any, and its square does not overflow
+    mean = number("mean", mean, above=-1e6, below=1e6)  # farther out, rounding hides the slope
     return _from_logs(-0.5 * ((np.array(positions(steps)) - mean) / sigma) ** 2)
 
 
@@ -65,7 +67,9 @@ SHAPES: dict[str, Callable[..., Floats]] = {
 def named_weights(name: str, arguments: str | None, steps: int) -> Floats:
     """The weights of a shape, with `arguments` such as ``"1.5, mean=2"`` parsed as plain text."""
     if name not in SHAPES:
-        raise ValueError(f"There is no target or file named {name!r}. {suggestion(name, SHAPES)}")
+        raise ValueError(
+            f"There is no target or file named {name[:80]!r}. {suggestion(name, SHAPES)}"
+        )
     known = list(inspect.signature(SHAPES[name]).parameters)[1:]
     parts = arguments.split(",") if arguments and arguments.strip() else []
     if len(parts) > len(known):
@@ -74,6 +78,8 @@ def named_weights(name: str, arguments: str | None, steps: int) -> Floats:
     try:
         for default_key, part in zip(known, parts, strict=False):
             key, _, text = part.rpartition("=")
+            if not key and "=" in parts[0] and part.strip().isdigit() and part == part.lstrip():
+                raise ValueError(f"name the parameter {part}, or write decimals with a point")
             key = key.strip().lower() or default_key
             if key not in known:
                 raise ValueError(f"there is no parameter {key!r}. {suggestion(key, known)}")

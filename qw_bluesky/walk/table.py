@@ -1,16 +1,17 @@
 """The coin table: one half-wave plate angle for each site of each step."""
 
+import itertools
 import json
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qw_bluesky.files import is_structured, read_structured, read_table, whole_number
+from qw_bluesky.files import is_structured, user_path, whole_number
 from qw_bluesky.walk.arrays import MAX_STEPS, Floats, plate_count, row_slice, steps_of
+from qw_bluesky.walk.table_files import read_coins
 
 Rows = Iterable[Iterable[float]]
 
@@ -59,26 +60,18 @@ class CoinTable:
         return cls(45 - cls.from_ratios(rows).flat_deg)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "CoinTable":
-        """Read what `save`, ``qw train --json`` or ``qw run --json`` wrote, or a table of text."""
-        path = Path(path).expanduser()
-        content = read_structured(path) if is_structured(path) else _read_text_table(path)
-        try:
-            if isinstance(content, dict) and "plate_angles_deg" in content:
-                return cls.from_angles(content["plate_angles_deg"])
-            if isinstance(content, dict) and "coin_ratios" in content:
-                return cls.from_ratios(content["coin_ratios"])
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
-        raise ValueError(
-            f"{path}: does not say whether it holds degrees or ratios. "
-            "Put plate_angles_deg or coin_ratios above the rows, as their header or key."
-        )
+    def load(cls, path: str | os.PathLike[str], unit: str | None = None) -> "CoinTable":
+        """Read a row a step from text, .xlsx, .npy, YAML or JSON, such as `save` writes.
+
+        `unit` is "degrees", "radians" or "ratios", for a file that does not say which it holds.
+        """
+        rows, are_ratios = read_coins(user_path(path), unit)
+        return cls.from_ratios(rows) if are_ratios else cls.from_angles(rows)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the angles exactly: as JSON, YAML or, under any other extension, CSV."""
         path = Path(path).expanduser()
-        if path.suffix.lower() == ".npy":
+        if path.suffix.lower() in (".npy", ".xlsx", ".xlsm"):
             raise ValueError(f"{path}: save a coin table as .csv, .json or .yaml.")
         if is_structured(path):  # JSON is also YAML
             rows = ",\n  ".join(json.dumps(row) for row in self.angles_deg)
@@ -137,22 +130,11 @@ def as_table(table: TableLike) -> CoinTable:
 
 def _flatten(rows: Rows) -> Floats:
     try:
-        arrays = [np.array(row, dtype=np.float64) for row in rows]
-    except (TypeError, ValueError):
+        arrays = [np.array(row, dtype=np.float64) for row in itertools.islice(rows, MAX_STEPS + 1)]
+    except (TypeError, ValueError, OverflowError):
         raise ValueError("A coin table is a list of rows of numbers.") from None
     whole_number("The number of rows in a coin table", len(arrays), least=1, most=MAX_STEPS)
     for step, row in enumerate(arrays, 1):
         if row.shape != (step,):
             raise ValueError(f"Row {step} of a coin table needs a list of {step}, not {row}.")
     return np.concatenate(arrays)
-
-
-def _read_text_table(path: Path) -> dict[str, Any]:
-    table = read_table(path)
-    header = " ".join(table.header)
-    angles, ratios = "angle" in header or "deg" in header, "ratio" in header
-    if not angles and not ratios:
-        angles = any(abs(value) > 1 for row in table.rows for value in row)
-    if angles == ratios:
-        return {}
-    return {"plate_angles_deg" if angles else "coin_ratios": table.rows}

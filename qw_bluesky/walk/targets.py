@@ -4,16 +4,16 @@ import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Protocol
 
 from numpy.typing import NDArray
 
-from qw_bluesky.files import parse_number, whole_number
+from qw_bluesky.files import user_path, whole_number
 from qw_bluesky.walk.arrays import MAX_STEPS, Floats, positions
 from qw_bluesky.walk.metrics import normalized
 from qw_bluesky.walk.shapes import NAME, SHAPES, named_weights
 from qw_bluesky.walk.target_files import read_weights
+from qw_bluesky.walk.weights import typed_weights
 
 DEFAULT_STEPS = 4
 
@@ -39,8 +39,8 @@ def resolve_target(target: TargetLike, steps: int | None = None) -> Target:
         steps = whole_number("steps", steps, least=1, most=MAX_STEPS)
     name, weights = _weights(target, steps or DEFAULT_STEPS)
     what = "The target" if name == "weights" else f"The target {name}"
-    probabilities = normalized(weights, what)
-    modes = len(probabilities)
+    is_long = isinstance(weights, Sequence) and len(weights) > MAX_STEPS + 1  # too long to convert
+    modes = len(weights if is_long else (probabilities := normalized(weights, what)))
     if not 2 <= modes <= MAX_STEPS + 1:
         raise ValueError(f"{what} needs from 2 to {MAX_STEPS + 1} weights, not {modes}.")
     if steps is not None and modes != steps + 1:
@@ -55,7 +55,7 @@ def _weights(target: Any, steps: int) -> tuple[str, Any]:
     if isinstance(target, str):
         return _from_text(target, steps)
     if isinstance(target, os.PathLike):
-        return str(target), read_weights(Path(target).expanduser())
+        return str(target), read_weights(user_path(target))
     if hasattr(target, "pmf") or hasattr(target, "pdf"):
         return _from_distribution(target, steps)
     if callable(target):
@@ -72,20 +72,19 @@ def _weights(target: Any, steps: int) -> tuple[str, Any]:
     return "weights", target
 
 
-def _from_text(text: str, steps: int) -> tuple[str, Any]:
+def _from_text(typed: str, steps: int) -> tuple[str, Any]:
+    text = typed.strip().strip("\"'")  # Windows' command prompt passes single quotes on
     match = NAME.fullmatch(text)
-    is_file = os.path.isfile(os.path.expanduser(text))
+    is_file = os.path.isfile(user_path(typed))
     if match and (match[1].lower() in SHAPES or not is_file):
         return "".join(text.lower().split()), named_weights(match[1].lower(), match[2], steps)
-    if is_file or re.search(r"[/\\]|\.[A-Za-z]{2,}$", text):
-        return _weights(Path(text), steps)
-    cells = re.split(r"\s*,\s*|\s+", text.strip().strip("[]()").strip())
+    if is_file or re.search(r"\\|[^\d]/|/[^\d]|^/|\.[A-Za-z]{2,}$", text):
+        return _weights(user_path(typed), steps)
     try:
-        return "weights", [parse_number(cell) for cell in cells]
+        return "weights", typed_weights(text)
     except ValueError as error:
         raise ValueError(
-            f"In the target {text[:80]!r}, {error}. Give a name such as gaussian, "
-            "weights such as 1,4,6,4,1, or a file's path."
+            f"{error} Give a name such as gaussian, weights such as 1,4,6,4,1, or a file's path."
         ) from None
 
 

@@ -45,25 +45,6 @@ def test_eq4_tables_convert():
 
 
 @pytest.mark.parametrize(
-    ("text", "angles"),
-    [
-        ("coin ratios\n0.5,\n1,0.25\n", [22.5, 0, 30]),
-        ("22,5;\n0;30\n", [22.5, 0, 30]),
-        ("Angles (deg)\n0.5\n1 0.25\n", [0.5, 1, 0.25]),
-    ],
-)
-def test_text_tables(tmp_path, text, angles):
-    (tmp_path / "t.csv").write_text(text)
-    np.testing.assert_allclose(CoinTable.load("t.csv").flat_deg, angles)
-
-
-def test_a_table_that_could_be_either_is_refused(tmp_path):
-    (tmp_path / "t.csv").write_text("0.5\n1,0.25\n")
-    with pytest.raises(ValueError, match="degrees or ratios"):
-        CoinTable.load("t.csv")
-
-
-@pytest.mark.parametrize(
     ("build", "rows", "message"),
     [
         (CoinTable.from_angles, [[1], [2]], "Row 2"),
