@@ -10,6 +10,8 @@ from qw_bluesky.devices.sim.clocks import Cancel
 from qw_bluesky.devices.sim.mechanics import Mechanism
 from qw_bluesky.devices.sim.settings import TwinSettings
 from qw_bluesky.devices.sim.twin import Twin
+from qw_bluesky.entropy.pairing import Pairing
+from qw_bluesky.entropy.tags import HERALD, SIGNAL
 
 
 class SimDevice:
@@ -90,17 +92,12 @@ class SimCounter(SimDevice, TaggingCounter):
         tagging, window_ns = self.tagging.get(), self.window_ns.get()
         if tagging == "off":
             return self._twin.count_each(start_s, length_s, window_ns)
-        self._tags = tags = self._twin.tags(start_s, length_s, split=tagging == "split")
-        heralds, half_ps = tags.times_ps[tags.channels == 0], window_ns * 500
-        each = [
-            tags.times_ps[tags.channels == c + 1]
-            for c in range(self._twin.modes if self._twin.array else 1)
-        ]
-        near = [
-            heralds.searchsorted(t + int(half_ps), "right") - heralds.searchsorted(t - int(half_ps))
-            for t in each
-        ]
-        return [int(n.sum()) for n in near], [len(t) for t in each], len(heralds)
+        self._tags = self._twin.tags(start_s, length_s, split=tagging == "split")
+        pairing = Pairing(window_ns)
+        pairing.add(self._tags)
+        each = slice(SIGNAL, SIGNAL + (self._twin.modes if self._twin.array else 1))
+        singles = pairing.singles
+        return pairing.coincidences[each].tolist(), singles[each].tolist(), int(singles[HERALD])
 
     def _close(self, coincidences: list[int], singles: list[int], heralds: int) -> None:
         self._close_gate(coincidences[0], singles[0], heralds)

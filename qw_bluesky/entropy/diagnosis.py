@@ -1,0 +1,162 @@
+"""What the clicks themselves say is wrong with a bench."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qw_bluesky.compiled import compiled
+from qw_bluesky.entropy.health import ALPHA, HealthError
+from qw_bluesky.entropy.tags import Tags
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.int64]
+
+_SURPRISE = -math.log(ALPHA)
+_CLICKS_IN_SLICE = 1024
+# How far a rate may swing within one gate.
+_SWING = 1.5
+
+
+class Counts(NamedTuple):
+    """A counter's readings, with one entry for each mode."""
+
+    coincidences: Floats
+    singles: Floats
+    heralds: Floats
+    time_s: Floats
+    window_ns: Floats
+
+    @property
+    def paired(self) -> Floats:
+        accidentals = self.singles * self.heralds * self.window_ns * 1e-9 / self.time_s
+        return np.asarray(self.coincidences - accidentals)
+
+
+def check_counts(now: Counts, usual: Counts, target: Floats, names: Sequence[str]) -> None:
+    """Compare with the scan that verified the table. `names` has each mode's detector."""
+    longer = now.time_s / usual.time_s
+    heralds, singles = usual.heralds * longer, usual.singles * longer
+    if _fewer(now.heralds, heralds / 4).any():
+        if not _fewer(now.singles.sum(), singles.sum() / 2):
+            raise HealthError(
+                "The herald detector is dead, or its beam is blocked: the signal clicks go on "
+                "without it. Check its power and cable.",
+                "dead detector",
+            )
+        raise HealthError(
+            f"The source has dropped out: {(now.heralds / now.time_s).min():.3g} heralds/s, "
+            f"against {(usual.heralds / usual.time_s).mean():.3g} before. Check the pump.",
+            "dropout",
+        )
+    if _more(now.heralds, 2 * heralds).any() and not _more(now.singles.sum(), 1.5 * singles.sum()):
+        raise _stuck("The herald detector", (now.heralds / now.time_s).max())
+    brighter = now.heralds / usual.heralds
+    singles, paired = usual.singles * brighter, usual.paired * brighter
+    # A plate only moves light between modes, and real light brings its heralds.
+    loudest = int(np.argmax(now.singles))
+    rest = np.arange(len(target)) != loudest
+    share = now.singles[loudest] / max(now.singles[rest].sum(), 1)
+    unheralded = share > 1 and _fewer(now.paired[loudest], share * now.paired[rest].sum() / 10)
+    if unheralded or _more(now.singles.sum(), 1.5 * singles.sum()):
+        raise _stuck(names[loudest], now.singles[loudest] / now.time_s[loudest])
+    if not now.singles.any() and singles.sum() > _SURPRISE:
+        raise HealthError(
+            "No signal clicks at all, not even dark counts. The signal detection is dead, unless "
+            "it has no dark counts and the beam is blocked. Check its power and cables.",
+            "dead detector",
+        )
+    if _fewer(now.paired.sum(), paired.sum() / 4):
+        raise HealthError(
+            "The beam is blocked or misaligned: the heralds go on, with "
+            f"{max(now.paired.sum() / paired.sum(), 0):.0%} of the usual coincidences.",
+            "blocked beam",
+        )
+    due = np.minimum(target * now.singles.sum(), np.where(singles, singles, np.inf))
+    for mode in np.flatnonzero((now.singles == 0) & (due > 2 * _SURPRISE)).tolist():
+        raise HealthError(
+            f"{names[mode]} is dead: no clicks, where {due[mode]:.0f} were due. "
+            "Check its power and cable.",
+            "dead detector",
+        )
+
+
+class Survey(NamedTuple):
+    """One gate's clicks on each channel, the herald's first."""
+
+    #: Counts in equal slices of time: a row for each channel.
+    slices: Integers
+    closest_ps: Integers
+    span_ps: int
+
+    def check_steady(self, names: Sequence[str]) -> None:
+        """Refuse a gate that was spoiled for part of its time, however healthy its totals."""
+        mean = self.slices.mean(axis=1)
+        fell = _fewer(self.slices.min(axis=1), mean / _SWING)
+        rose = _more(self.slices.max(axis=1), mean * _SWING)
+        if not (odd := fell | rose).any():
+            return
+        if fell[0] and odd[1:].any():
+            cause = "The source dropped out"
+        elif not odd[0] and fell[1:].any() and (len(odd) == 2 or odd.sum() > 1):
+            cause = "The beam was blocked, or the signal detection failed,"
+        else:
+            cause = f"{['The herald detector', *names][odd.argmax()]} was dead or stuck"
+        raise HealthError(f"{cause} for part of a gate.", "unsteady")
+
+    def check_dead_time(self, longest_ns: float, names: Sequence[str]) -> None:
+        """Refuse a detector whose clicks never come as close together as `longest_ns`."""
+        clicks, closest_ns = self.slices.sum(axis=1), self.closest_ps / 1000
+        missing = (clicks - 1.0) ** 2 * (closest_ns - longest_ns) * 1000 / max(self.span_ps, 1)
+        for channel in np.flatnonzero((clicks > 1) & (missing > 2 * _SURPRISE)):
+            raise HealthError(
+                f"{['The herald detector', *names][channel]} is blind for about "
+                f"{closest_ns[channel]:.0f} ns after a click, which ties each symbol to the last. "
+                "Set the counter's dead_time_ns to that in the profile.",
+                "dead time",
+            )
+
+
+def survey(tags: Tags, detectors: int) -> Survey:
+    times, channels = tags
+    if len(times) != len(channels) or channels.max(initial=0) > detectors:
+        raise HealthError(f"The time tags are not of a herald and {detectors} detectors.", "tags")
+    if (times[1:] < times[:-1]).any():
+        raise HealthError("The counter's time tags are out of order.", "tags")
+    span_ps = int(times[-1] - times[0]) if len(times) else 0
+    slices = 1 + len(times) // _CLICKS_IN_SLICE
+    return Survey(*_survey(times, channels, detectors + 1, slices, span_ps), span_ps)
+
+
+@compiled
+def _survey(
+    times: Integers, channels: NDArray[np.uint8], rows: int, slices: int, span_ps: int
+) -> tuple[Integers, Integers]:
+    counts = np.zeros((rows, slices), np.int64)
+    latest, closest = np.full(rows, -(2**61)), np.full(rows, 2**60)
+    scale = slices / (span_ps + 1)
+    for at in range(len(times)):
+        channel, time = channels[at], times[at]
+        counts[channel, min(int((time - times[0]) * scale), slices - 1)] += 1
+        closest[channel] = min(closest[channel], time - latest[channel])
+        latest[channel] = time
+    return counts, closest
+
+
+def _stuck(name: str, rate_hz: float) -> HealthError:
+    return HealthError(
+        f"{name} is stuck, or sees stray light: it gives {rate_hz:.3g} clicks/s, which the source "
+        "does not explain.",
+        "stuck detector",
+    )
+
+
+def _fewer(count: Floats | Integers, mean: Floats) -> NDArray[np.bool_]:
+    """Whether a Poisson count is confidently below a mean, by Chernoff's bound."""
+    return np.asarray(count < mean - np.sqrt(2 * _SURPRISE * np.maximum(mean, 0))) & (mean > 0)
+
+
+def _more(count: Floats | Integers, mean: Floats) -> NDArray[np.bool_]:
+    return np.asarray(count > mean + np.sqrt(2 * _SURPRISE * mean) + _SURPRISE)

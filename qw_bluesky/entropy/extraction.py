@@ -1,0 +1,60 @@
+"""How much entropy a block of symbols is credited with, and the uniform bits made from it."""
+
+import hashlib
+import math
+import secrets
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qw_bluesky.entropy.toeplitz import toeplitz_hash
+
+#: Symbols are tested, credited and released this many at a time.
+BLOCK = 2**16
+
+
+def min_entropy(counts: NDArray[np.int64], noise: float, error: float) -> float:
+    """Bits a symbol, against someone who knows the distribution and every noise symbol.
+
+    `noise` is the number of noise symbols expected among `counts`. The commonest mode's share
+    (by Hoeffding) and the noise (by Bernstein) are each raised to a bound that fails with a
+    chance below `error` / 3. The last third is the hash's.
+    """
+    total, surprise = int(counts.sum()), math.log(3) - math.log(error)
+    commonest = counts.max() / total + math.sqrt(surprise / (2 * total))
+    most_noise = noise + math.sqrt(2 * noise * surprise) + 2 * surprise / 3
+    return max(0.0, -math.log2(commonest + most_noise / total))
+
+
+class Extractor:
+    """Hashes each block with one seed, which a strong extractor allows."""
+
+    def __init__(self, modes: int, error: float, seed: bytes | None) -> None:
+        self._modes, self._error = modes, error
+        self._width = (modes - 1).bit_length()
+        needed = 2 * BLOCK * self._width // 8
+        if seed is not None and len(seed) < needed:
+            raise ValueError(
+                f"The extractor's seed has {len(seed)} bytes, and {modes} modes need {needed}. "
+                "Give that many uniformly random bytes, or none to use the operating system's."
+            )
+        key = secrets.token_bytes(needed) if seed is None else seed[:needed]
+        self._seed = np.unpackbits(np.frombuffer(key, np.uint8))
+        # A seed of zeros or of text would give bits that only look extracted.
+        if abs(self._seed.mean() - 0.5) > 4 / math.sqrt(len(self._seed)):
+            raise ValueError(
+                f"The extractor's seed is not uniformly random: {self._seed.mean():.1%} of its "
+                "bits are 1. Give raw random bytes, not text."
+            )
+        self.seed_origin = "operating system" if seed is None else "user"
+        self.seed_sha256 = hashlib.sha256(key).hexdigest()
+
+    def output_length(self, entropy: float) -> int:
+        """The whole bytes' worth of bits that a block with `entropy` bits a symbol gives."""
+        published = 64 * (self._modes + 8)  # more than the run's statistics can tell of a block
+        spare = BLOCK * entropy - published - 2 * (math.log2(3) - math.log2(self._error)) + 2
+        return max(0, math.floor(spare / 8) * 8)
+
+    def extract(self, block: NDArray[np.uint8], length: int) -> NDArray[np.uint8]:
+        bits = np.concatenate([block >> plane & 1 for plane in range(self._width)])
+        return toeplitz_hash(bits, self._seed[: len(bits) + length - 1], length)
