@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import kl_div
 
 from qw_bluesky.compiled import compiled
 from qw_bluesky.entropy.health import ALPHA, HealthError
@@ -59,7 +60,8 @@ def check_counts(now: Counts, usual: Counts, target: Floats, names: Sequence[str
     loudest = int(np.argmax(now.singles))
     rest = np.arange(len(target)) != loudest
     share = now.singles[loudest] / max(now.singles[rest].sum(), 1)
-    unheralded = share > 1 and _fewer(now.paired[loudest], share * now.paired[rest].sum() / 10)
+    others = now.paired[rest].sum()
+    unheralded = share > 1 and others > 100 and _fewer(now.paired[loudest], share * others / 10)
     if unheralded or _more(now.singles.sum(), 1.5 * singles.sum()):
         raise _stuck(names[loudest], now.singles[loudest] / now.time_s[loudest])
     if not now.singles.any() and singles.sum() > _SURPRISE:
@@ -93,9 +95,14 @@ class Survey(NamedTuple):
 
     def check_steady(self, names: Sequence[str]) -> None:
         """Refuse a gate that was spoiled for part of its time, however healthy its totals."""
-        mean = self.slices.mean(axis=1)
-        fell = _fewer(self.slices.min(axis=1), mean / _SWING)
-        rose = _more(self.slices.max(axis=1), mean * _SWING)
+        so_far = np.pad(self.slices.cumsum(axis=1), [(0, 0), (1, 0)])
+        fell, rose = np.zeros((2, len(so_far)), bool)
+        width = 1
+        while width < self.slices.shape[1]:  # a dim detector needs a longer stretch to tell
+            counts, mean = so_far[:, width:] - so_far[:, :-width], width * self.slices.mean(axis=1)
+            fell |= _fewer(counts.min(axis=1), mean / _SWING)
+            rose |= _more(counts.max(axis=1), mean * _SWING)
+            width *= 4
         if not (odd := fell | rose).any():
             return
         if fell[0] and odd[1:].any():
@@ -103,7 +110,7 @@ class Survey(NamedTuple):
         elif not odd[0] and fell[1:].any() and (len(odd) == 2 or odd.sum() > 1):
             cause = "The beam was blocked, or the signal detection failed,"
         else:
-            cause = f"{['The herald detector', *names][odd.argmax()]} was dead or stuck"
+            cause = f"{['The herald detector', *names][odd.argmax()]} was dead or stuck, or its light changed,"
         raise HealthError(f"{cause} for part of a gate.", "unsteady")
 
     def check_dead_time(self, longest_ns: float, names: Sequence[str]) -> None:
@@ -155,8 +162,10 @@ def _stuck(name: str, rate_hz: float) -> HealthError:
 
 def _fewer(count: Floats | Integers, mean: Floats) -> NDArray[np.bool_]:
     """Whether a Poisson count is confidently below a mean, by Chernoff's bound."""
-    return np.asarray(count < mean - np.sqrt(2 * _SURPRISE * np.maximum(mean, 0))) & (mean > 0)
+    surprising = kl_div(np.maximum(count, 0), mean) > _SURPRISE
+    return np.asarray((count < mean) & (mean > 0) & surprising)
 
 
 def _more(count: Floats | Integers, mean: Floats) -> NDArray[np.bool_]:
+    """Whether it is confidently above, with room for bursts of afterpulses."""
     return np.asarray(count > mean + np.sqrt(2 * _SURPRISE * mean) + _SURPRISE)

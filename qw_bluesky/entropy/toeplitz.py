@@ -31,7 +31,7 @@ def _convolve_by_fft(diagonals: Bits, vector: Bits) -> Bits:
 
     size = fft.next_fast_len(len(diagonals), real=True)
     sums = fft.irfft(fft.rfft(diagonals, size) * fft.rfft(vector, size), size)
-    return (np.rint(sums[len(vector) - 1 : len(diagonals)]).astype(np.int64) & 1).astype(np.uint8)
+    return np.asarray(np.rint(sums[len(vector) - 1 : len(diagonals)]).astype(int) & 1, np.uint8)
 
 
 def _as_bits(values: ArrayLike, name: str) -> Bits:

@@ -90,6 +90,15 @@ def test_afterpulses_that_meet_are_noise():
     assert echoing.noise == pytest.approx(extra, rel=0.3)
 
 
+@pytest.mark.parametrize(("rate_hz", "lost"), [(1e5, 0.002), (1e5, 0.3), (2e3, 0.1)])
+def test_a_detector_that_fails_late_in_a_gate_is_noticed(rate_hz, lost):
+    times, channels = gate = shine([0, 0], [7e5, 5e5, rate_hz])
+    survey(gate, 2).check_steady(["One", "Two"])
+    kept = (channels != 2) | (times < (1 - lost) * 1e12)
+    with pytest.raises(HealthError, match="Two was dead"):
+        survey(Tags(times[kept], channels[kept]), 2).check_steady(["One", "Two"])
+
+
 @pytest.mark.parametrize(
     ("gate", "message"), [(tags((2, 0), (1, 1)), "out of order"), (tags((1, 7)), "not of a herald")]
 )
