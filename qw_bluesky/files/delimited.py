@@ -50,13 +50,16 @@ def read_delimited(path: Path) -> Table:
 def _lines(path: Path) -> tuple[dict[int, str], dict[int, str]]:
     """The lines that hold something, and the comments, by their numbers."""
     text = read_text(path).content.rstrip("\n")
-    check_size(str(path), rows=text.count("\n") + 1, values=sum(map(text.count, ",;\t|")) // 2)
+    check_size(str(path), rows=text.count("\n") + 1)
+    values = sum(map(text.count, ",;\t|"))
     lines, comments = {}, {}
     for number, line in enumerate(text.split("\n"), 1):
         if len(line) > MAX_LINE_LETTERS:
             raise ValueError(
                 f"{path}, line {number}: longer than the limit of {MAX_LINE_LETTERS:,} characters."
             )
+        values += len(line.split())
+        check_size(str(path), values=values // 3)  # at once; the exact count comes later
         if is_comment(line.strip()):
             comments[number] = line.strip().lstrip("#%/ ")
         elif line.strip() == '""' or not _BLANK.fullmatch(line):

@@ -59,4 +59,5 @@ def _is_text(cells: list[str]) -> bool:
 
 
 def _may_be_title(cell: str) -> bool:
-    return not _is_value(cell) and bool(re.search(r"[^\W\d_]", cell) or _DATE.match(cell))
+    has_letter = bool(re.search(r"[^\W\d_]", cell))
+    return not cell or (not _is_value(cell) and (has_letter or bool(_DATE.match(cell))))

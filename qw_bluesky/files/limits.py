@@ -6,8 +6,10 @@ MAX_BYTES = 32_000_000
 MAX_ROWS = 20_000
 MAX_COLUMNS = 4_096
 MAX_LINE_LETTERS = 100_000
-#: Numbers, keys and the like in one file. Each YAML alias counts for all that it stands for.
+#: Numbers, keys and the like in one file. A square matrix for 1,023 steps fits.
 MAX_VALUES = 1_100_000
+#: YAML is slower to read. A triangle for 1,023 steps fits.
+MAX_YAML_VALUES = 550_000
 #: What all the aliases of a YAML file may add to it.
 MAX_ALIASED_VALUES = 200_000
 MAX_NESTING = 32

@@ -63,7 +63,7 @@ class Settings(BaseModel):
         try:
             return cls.model_validate(content)
         except ValidationError as error:
-            problems = error.errors()[:3]
+            problems = error.errors(include_url=False)[:3]
         if isinstance(where, Path):
             where = locate(where, *at, *problems[0]["loc"], _key_at_fault(problems[0]))
         raise ValueError(f"{where}: {'; '.join(_sentence(p, at) for p in problems)}.")

@@ -9,6 +9,7 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\xa0\u2009\u202f", " ")
     | dict.fromkeys("\u200b\ufeff", "")
     | {"\u2019": "'"}
+    | {chr(0xFEE0 + ord(letter)): letter for letter in "0123456789.+%"}  # full-width forms
 )
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,' ])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?", re.ASCII)
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from qw_bluesky.files.checks import folded
+from qw_bluesky.files.limits import check_size
 from qw_bluesky.files.numerals import parse_cell
 from qw_bluesky.files.structured import locate
 
@@ -69,6 +70,7 @@ def lined_table(
 
 def nested_table(path: Path, rows: Sequence[Any], keys: Callable[[int, int], Any]) -> Table:
     """A table from YAML or JSON. `keys` gives those that lead to a row and column in the file."""
+    check_size(str(path), rows=len(rows))
     cells = [list(map(_cell, row if isinstance(row, list | tuple) else [row])) for row in rows]
     if not cells:
         raise ValueError(f"{path}: holds no numbers.")

@@ -10,10 +10,11 @@ from typing import Any
 
 import yaml
 
-from qw_bluesky.files.limits import MAX_ALIASED_VALUES, MAX_BYTES, MAX_NESTING, MAX_VALUES
+from qw_bluesky.files.limits import MAX_ALIASED_VALUES, MAX_BYTES, MAX_NESTING, MAX_YAML_VALUES
 from qw_bluesky.files.numerals import check_commas, plain
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_PARTS = (yaml.NodeEvent, yaml.CollectionEndEvent)
 _WORDS: dict[str, bool | None] = {"": None, "~": None, "null": None}
 _WORDS |= dict.fromkeys(("true", "yes", "on"), True) | dict.fromkeys(("false", "no", "off"), False)
 _NUMBER = re.compile(
@@ -26,6 +27,8 @@ _TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool",
 # Stands in for a backslash while the text is parsed, so that a Windows path can keep its own.
 _SLASH = "\U0010fffd"
 _WINDOWS_PATH = re.compile(r"([A-Za-z]:|\.\.?|~|%\w+%|\\\\[^\\]+)\\(?!\\)")
+_TOO_DEEP = f"nested too deeply: the limit is {MAX_NESTING} levels"
+_TOO_MANY = f"more than the limit of {MAX_YAML_VALUES:,} values"
 _PATH_CURE = "Put a Windows path in single quotes, or write it with /"
 
 
@@ -39,14 +42,16 @@ class LineError(ValueError):
 
 def events(text: str) -> Iterator[Any]:
     """The starts, ends, scalars and aliases of the text."""
-    hidden = re.sub(r'\\\\|\\(?!["\n])', lambda found: _SLASH * len(found[0]), text)
+    hidden = re.sub(r'\\(?!["\n])', _SLASH, text.replace("\\\\", _SLASH * 2))
     try:
         for event in yaml.parse(hidden, _LOADER):
-            if isinstance(event, yaml.NodeEvent | yaml.CollectionEndEvent):
+            if isinstance(event, _PARTS):
                 yield event
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         problem = f"not valid YAML: {error.problem}"
+        if "nesting" in problem:  # the parser looks ahead, and has a limit of its own
+            raise LineError(line, _TOO_DEEP) from None
         if error.context_mark and error.context_mark.line + 1 != line:
             problem += f" ({error.context} from line {error.context_mark.line + 1})"
         if '\\"' in text:
@@ -61,6 +66,8 @@ def events(text: str) -> Iterator[Any]:
 
 def parse_yaml(text: str) -> Any:
     """Plain dicts, lists, text and numbers, or a LineError."""
+    if sum(map(text.count, (",", "- ", ": ", "\\", "---"))) > 2 * MAX_YAML_VALUES:
+        raise ValueError(_TOO_MANY)  # at once, where that is plain
     builder = _Builder(text)
     documents = [(event, builder.build(event, 1)) for event in builder.events]
     filled = [(event, content) for event, content in documents if content is not None]
@@ -104,9 +111,9 @@ class _Builder:
         self._letters += letters
         self._deepest = max(self._deepest, depth)
         if depth > MAX_NESTING:
-            raise _fault(event, f"nested too deeply: the limit is {MAX_NESTING} levels")
-        if self._values > MAX_VALUES:
-            raise _fault(event, f"more than the limit of {MAX_VALUES:,} values")
+            raise _fault(event, _TOO_DEEP)
+        if self._values > MAX_YAML_VALUES:
+            raise _fault(event, _TOO_MANY)
         if self._letters > MAX_BYTES:
             raise _fault(event, f"aliases take it past the limit of {MAX_BYTES // 10**6} MB")
 

@@ -8,9 +8,10 @@ from typing import Any
 from qw_bluesky.files import Table, folded, is_structured, read_structured, read_table, suggestion
 from qw_bluesky.files.numerals import is_number
 from qw_bluesky.files.tables import nested_table
-from qw_bluesky.walk.arrays import positions
+from qw_bluesky.walk.arrays import MAX_STEPS, positions
 from qw_bluesky.walk.weights import Place, decimal_column, weights_at
 
+_MAX_CELLS = 50_000
 _KEYS = ("target", "weights", "weight", "probabilities", "counts")
 _UNIT = r"[ _]?(\(.*\)|\[.*\]|%)?:?"
 _POSITION = re.compile(rf"(x|pos|(position|posici.n|posizione|site)s?([ _]x)?|ort){_UNIT}")
@@ -25,19 +26,26 @@ _LAYOUTS = "A target is one row, one column, or a position and a weight for each
 def read_weights(path: Path) -> list[float]:
     """One row, one column, or positions and weights; in JSON or YAML, lists or a mapping."""
     table = _from_structured(path) if is_structured(path) else read_table(path)
+    if sum(map(len, table.rows)) > _MAX_CELLS:
+        raise ValueError(
+            f"{table.name}: more than the limit of {_MAX_CELLS:,} cells. "
+            f"A target has at most {MAX_STEPS + 1:,} weights."
+        )
     rows, first = table.rows, [str(table.cell(i, 0)).lower() for i in range(len(table.rows))]
     if len(rows) <= 2 and all(_is_position(name) or _WEIGHT.fullmatch(name) for name in first):
         return _from_rows(table, first, start=1)
     width = max(map(len, rows))
     if header := _header(table, width):
         return _from_columns(table, header)
+    if (column := _beside_remarks(table)) is not None:
+        return weights_at(table, [(row, column) for row in range(len(rows))])
     if len(rows) == 1 or (len(rows) == 2 and min(map(len, rows)) > 2):
         return _from_rows(table, ["x", "weight"][-len(rows) :], start=0)
     if width == 1:
         return weights_at(table, [(row, 0) for row in range(len(rows))])
     is_named = bool(table.above) and bool(_WEIGHT.fullmatch(" ".join(table.above[-1])))
-    if column := decimal_column(table, is_named=is_named and len(table.above[-1]) == 1):
-        return weights_at(column, [(row, 0) for row in range(len(rows))])
+    if joined := decimal_column(table, is_named=is_named and len(table.above[-1]) == 1):
+        return weights_at(joined, [(row, 0) for row in range(len(rows))])
     names = table.above[-1] if table.above else []
     if len(names) == 2 and _WEIGHT.fullmatch(names[0]) and names[0] != "target":
         second = [table.number(row, 1) for row in range(len(rows))]
@@ -65,6 +73,14 @@ def _header(table: Table, width: int) -> list[str] | None:
         elif row is table.above[-1] and len(row) == 2 > width and _is_position(row[0]):
             return row  # every weight is missing
     return None
+
+
+def _beside_remarks(table: Table) -> int | None:
+    """The column that the header calls the weights, if no other holds a number."""
+    used = {i for row in table.rows for i, cell in enumerate(row) if is_number(str(cell))}
+    names = table.above[-1] if table.above else []
+    named = {i for i, name in enumerate(names) if _WEIGHT.fullmatch(name)}
+    return used.pop() if len(names) > 1 and len(used) == 1 and used == named else None
 
 
 def _from_rows(table: Table, names: list[str], start: int) -> list[float]:

@@ -39,6 +39,8 @@ def read(data, name="t.csv"):
         "4-step walk\n1  # left\n2\n5\n",
         "weight against position\n1\n2\n5\n",
         "Mode weights\n1\n2\n5\n",
+        'A title\n""\nweight,remark\n1,left\n2,\n\uff15,right\n',
+        'A title\n""\nweight\n1\n2\n5\n',
         "0,125\n0,25\n0,625\n",
         "12,5%\n25%\n62,5%\n",
         "Gewicht\n1,5\n3\n7,5\n",
