@@ -3,13 +3,17 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 READY = $(VENV)/.ready
 
-.PHONY: demo test test-slow lint bench constraints
+.PHONY: demo test test-services test-slow lint bench constraints
 
 demo: $(READY)
 	$(BIN)/qw run gaussian --refine 5 --data demo-data
 
 test: $(READY)
 	$(BIN)/pytest -n 2
+
+# Starts PostgreSQL, Redis, Tiled and the queue server on loopback, and stops them again.
+test-services: $(READY)
+	$(BIN)/pytest -m services tests/services
 
 test-slow: $(READY)
 	$(BIN)/pytest -m slow

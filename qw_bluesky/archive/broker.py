@@ -7,12 +7,14 @@ from databroker.utils import wrap_in_deprecated_doct
 from databroker.v1 import Broker, Header, Registry
 
 from qw_bluesky.archive.catalog import Catalog
+from qw_bluesky.archive.shared import SharedCatalog
 
 
 class JournalBroker(Broker):
     """A Broker that opens its catalog at the first query, and fills in what each query needs."""
 
-    def __init__(self, catalog: Catalog) -> None:  # Broker's own would open the catalog at once
+    def __init__(self, catalog: Catalog | SharedCatalog) -> None:
+        # Broker's own would open the catalog at once.
         self._source = catalog
         self.prepare_hook = wrap_in_deprecated_doct
 
@@ -43,10 +45,18 @@ class JournalBroker(Broker):
             return [self[f.uid] for f in [f for f in journal.files() if f.is_finished()][key]]
         if not isinstance(key, str | numbers.Integral):
             return [self[each] for each in key]
-        file = journal.find(key if isinstance(key, str) else int(key), finished=True)
+        try:
+            file = journal.find(key if isinstance(key, str) else int(key), finished=True)
+        except KeyError:
+            if not (isinstance(key, str) and isinstance(self._source, SharedCatalog)):
+                raise
+            return Header(self._catalog[key], self)  # from another machine
         if not file.is_finished():
             raise KeyError(f"Run {file.scan_id} has not ended. Until it has, `runs` can read it.")
-        return Header(self._source.client([file])[file.uid], self)
+        client = self._source.client([file])
+        if isinstance(self._source, SharedCatalog) and file.uid not in client:
+            raise KeyError(f"Run {file.scan_id} is not on the server. 'qw sync' sends it.")
+        return Header(client[file.uid], self)
 
     def get_table(self, headers: Any, *args: Any, **kwargs: Any) -> Any:
         table = super().get_table(headers, *args, **kwargs)
@@ -57,4 +67,5 @@ class JournalBroker(Broker):
         return table[[key for key in dict.fromkeys([*read, *table.columns]) if key in table]]
 
     def __repr__(self) -> str:
-        return "<databroker.Broker over the embedded catalog>"
+        where = self._source.server.url if isinstance(self._source, SharedCatalog) else None
+        return f"<databroker.Broker over {where or 'the embedded catalog'}>"

@@ -4,7 +4,9 @@ import json
 import logging
 import shutil
 import time
+import uuid
 from collections.abc import Iterable
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -35,59 +37,77 @@ class Catalog:
         self.journal, self._folder = Journal(data_dir), _catalog_folder(data_dir)
         self._lock = FileLock(data_dir / "catalog.lock", _LOCK_TIMEOUT_S)
         self._tiled: EmbeddedTiled | None = None
-        self._given_up: set[str] = set()
+        #: Why each of these runs is not whole in the catalog.
+        self.refused: dict[RunFile, str] = {}
+        self._build = ""
         self._closed = False
 
     def client(self, files: Iterable[RunFile] = ()) -> Any:
         """A Tiled client that has at least those of `files` that are finished."""
         if self._closed:
             raise ValueError("This lab is closed. Open it again to query its runs.")
-        if self._tiled is None:
+        tiled = self._current()
+        for file in self.missing(files):
             with self._lock:
-                self._tiled = self._tiled or self._open()
-        for file in self._missing(files):
-            with self._lock:
-                self._copy(self._tiled, file)
+                self._copy(tiled := self._current(), file)
             time.sleep(0.06)  # longer than a lock's poll, so that a waiting process gets its turn
-        return self._tiled.client
+        return tiled.client
 
     def caught_up(self) -> Any:
         """A Tiled client that has every finished run."""
         return self.client(self.journal.files())
 
+    def discard(self) -> None:
+        """Delete it. Whoever has it open moves to the new one at their next query."""
+        with self._lock:
+            if self._folder.exists():
+                shutil.rmtree(self._folder)
+
     def close(self) -> None:
         self._closed = True
-        if self._tiled is not None:
-            self._tiled.close()
-            self._tiled = None
+        self._let_go()
+
+    def _let_go(self) -> None:
+        tiled, self._tiled = self._tiled, None
+        if tiled is not None:
+            tiled.close()
+
+    def _current(self) -> "EmbeddedTiled":
+        if self._tiled is None or self._build != self._read("build"):
+            self._let_go()
+            import_module("qw_bluesky.archive.embedded")  # for seconds, so not under the lock
+            with self._lock:
+                self._tiled = self._open()
+                if not self._read("build"):
+                    (self._folder / "build").write_text(str(uuid.uuid4()))
+                self._build = self._read("build")
+        return self._tiled
+
+    def _read(self, name: str) -> str:
+        path = self._folder / name
+        return path.read_text(errors="replace") if path.exists() else ""
 
     def _open(self) -> "EmbeddedTiled":
-        from qw_bluesky.archive.embedded import EmbeddedTiled  # seconds to import
+        from qw_bluesky.archive.embedded import EmbeddedTiled
 
         # Tiled stores absolute paths and changes its schema, so either change means a rebuild.
         mark = json.dumps({"folder": str(self._folder), "tiled": version("tiled")})
-        mark_file = self._folder / "built_for.json"
-        if mark_file.exists() and mark_file.read_text(errors="replace") == mark:
+        if self._read("built_for.json") == mark:
             try:
                 return EmbeddedTiled(self._folder, new=False)
             except Exception as error:
                 log.warning("The catalog is damaged (%s). Rebuilding it from the journal.", error)
-        if self._folder.exists():
-            shutil.rmtree(self._folder)
+        self.discard()
         tiled = EmbeddedTiled(self._folder, new=True)
-        mark_file.write_text(mark)
+        (self._folder / "built_for.json").write_text(mark)
         return tiled
 
-    def _missing(self, files: Iterable[RunFile]) -> list[RunFile]:
-        done = self._stored() | self._given_up
-        return [file for file in files if file.uid not in done]
-
-    def _stored(self) -> set[str]:
-        path = self._folder / "stored.txt"
-        return set(path.read_text(errors="replace").split()) if path.exists() else set()
+    def missing(self, files: Iterable[RunFile]) -> list[RunFile]:
+        done = set(self._read("stored.txt").split())
+        return [file for file in files if file.uid not in done and file not in self.refused]
 
     def _copy(self, tiled: "EmbeddedTiled", file: RunFile) -> None:
-        if file.uid in self._stored():  # another process was quicker
+        if file.uid in self._read("stored.txt"):  # another process was quicker
             return
         documents = []
         try:
@@ -99,7 +119,7 @@ class Catalog:
             log.warning("Run %d is in the journal, but not whole in db: %s", file.scan_id, error)
             if documents:  # keep its place, so that db[-1] is never silently another run
                 tiled.store([documents[0], documents[-1]])
-            self._given_up.add(file.uid)
+            self.refused[file] = str(error)
         else:
             with (self._folder / "stored.txt").open("a") as stored:
                 stored.write(f"\n{file.uid}")

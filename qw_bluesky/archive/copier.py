@@ -6,6 +6,7 @@ while it writes. The process can be ended at any moment: the next copy replaces 
 
 import atexit
 import logging
+import os
 import signal
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import threading
 from pathlib import Path
 from typing import Any
 
+from qw_bluesky.archive import background
 from qw_bluesky.archive.catalog import Catalog
 
 # A command that ends sooner than this never pays for Tiled. The next query catches up instead.
@@ -22,17 +24,17 @@ log = logging.getLogger(__name__)
 
 
 class Copier:
-    """A RunEngine callback for stop documents. All that it does there is start a timer."""
+    """A RunEngine callback. All that it does there is start a timer at each stop."""
 
     def __init__(self, data_dir: Path) -> None:
-        self._command = [sys.executable, "-P", "-m", __name__, str(data_dir)]
+        self._data_dir = data_dir
         self._process: subprocess.Popen[bytes] | None = None
         self._guard = threading.Lock()
         self._waiting = self._closed = False
         atexit.register(self.close)
 
     def __call__(self, name: str, document: dict[str, Any]) -> None:
-        if not self._waiting:
+        if name == "stop" and not self._waiting:
             self._waiting = True
             timer = threading.Timer(_DELAY_S, self._wake)
             timer.daemon = True
@@ -49,13 +51,7 @@ class Copier:
         with self._guard:
             try:
                 if self._process is None and not self._closed:
-                    self._process = subprocess.Popen(
-                        self._command,
-                        bufsize=0,
-                        stdin=subprocess.PIPE,
-                        stdout=subprocess.DEVNULL,
-                        start_new_session=True,  # Ctrl-C is meant for the plan
-                    )
+                    self._process = background.start(__name__, str(self._data_dir))
                 if self._process and self._process.stdin:
                     self._process.stdin.write(b"\n")
             except OSError as error:
@@ -72,10 +68,13 @@ class Copier:
 def _serve(data_dir: Path) -> None:
     """Catch up at each line on standard input, which ends when the parent does."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    catalog = Catalog(data_dir)
-    for _ in sys.stdin.buffer:
+    catalog, parent = Catalog(data_dir), os.getppid()
+    while os.read(sys.stdin.fileno(), 2**16):  # lines that have piled up count as one
         try:
-            catalog.caught_up()
+            # After a kill -9 of the lab, the backlog is left to the next one.
+            for file in catalog.missing(catalog.journal.files()):
+                if os.getppid() == parent:
+                    catalog.client([file])
         except Exception as error:
             log.warning(_BEHIND, error)
     catalog.close()

@@ -8,7 +8,6 @@ import sqlite3
 import warnings
 from pathlib import Path
 
-from bluesky_tiled_plugins import TiledWriter
 from bluesky_tiled_plugins.exporters import json_seq_exporter
 from tiled.catalog import from_uri
 from tiled.client import Context, from_context
@@ -17,6 +16,7 @@ from tiled.media_type_registration import default_serialization_registry
 from tiled.server.app import build_app
 
 from qw_bluesky.archive.run_file import Document
+from qw_bluesky.archive.writing import write_run
 
 _API_KEY = secrets.token_hex(32)  # Tiled keeps one for the whole process
 
@@ -55,10 +55,7 @@ class EmbeddedTiled:
         if uid in self._root:
             self._root.delete_contents(uid, recursive=True, external_only=False)
         shutil.rmtree(self._arrays / uid, ignore_errors=True)  # written, but never registered
-        # One batch for each stream: a column's type is fixed by the first batch that it sees.
-        writer = TiledWriter(self._root, max_array_size=0, batch_size=len(documents) + 2)
-        for name, document in documents:
-            writer(name, document)
+        write_run(self._root, documents)
 
     def close(self) -> None:
         self._context.close()

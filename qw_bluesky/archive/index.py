@@ -47,6 +47,10 @@ class Index:
         with contextlib.suppress(sqlite3.Error, OSError), _opened(self.path, wait_s=0.2) as db:
             self._read_in(db, [file.path.name])
 
+    def rebuild(self) -> None:
+        self.path.unlink(missing_ok=True)
+        self.search(Query(last=1))
+
     def search(self, query: Query) -> list[tuple[Entry, RunFile]]:
         """The runs that match, newest first."""
         if not self._journal.folder.is_dir():

@@ -1,6 +1,7 @@
 """The data folder's journal: a file for each run, written as its documents arrive."""
 
 import contextlib
+import errno
 import hashlib
 import itertools
 import operator
@@ -13,8 +14,9 @@ from typing import Any
 import platformdirs
 from filelock import FileLock
 
-from qw_bluesky.archive.run_file import RunFile, RunWriter
+from qw_bluesky.archive.run_file import RunFile, RunWriter, file_name
 
+_FULL = (errno.ENOSPC, errno.EDQUOT)
 _FILE_NAME = re.compile(r"(\d{1,18})_([\w-]+)\.jsonl")
 
 
@@ -123,7 +125,7 @@ class Journal:
     def __call__(self, name: str, document: dict[str, Any]) -> None:
         try:
             if name == "start":
-                path = self.folder / f"{document['scan_id']:06d}_{document['uid']}.jsonl"
+                path = self.folder / file_name(document)
                 self._writers[document["uid"]] = RunWriter(path, document)
             else:
                 self._append(name, document)
@@ -152,7 +154,11 @@ class Journal:
                 listener(self._latest)
 
     def _failure(self, error: OSError) -> StorageError:
-        return StorageError(f"The run cannot be stored in {self.folder}: {error.strerror}.")
+        cure = "Free some space" if error.errno in _FULL else "Mend that"
+        return StorageError(
+            f"The run cannot be stored in {self.folder}: {error.strerror}. "
+            f"Earlier runs are whole. {cure}, and start again."
+        )
 
     def close(self) -> None:
         while self._writers:

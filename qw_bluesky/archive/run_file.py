@@ -20,6 +20,10 @@ Document = tuple[str, dict[str, Any]]
 log = logging.getLogger(__name__)
 
 
+def file_name(start: dict[str, Any]) -> str:
+    return f"{start['scan_id']:06d}_{start['uid']}.jsonl"
+
+
 def _line(content: Any) -> bytes:
     # Python's JSON keeps NaN and integers of any size.
     return json.dumps(content, default=_plain, separators=(",", ":")).encode() + b"\n"
@@ -46,15 +50,17 @@ class RunWriter:
     def __init__(self, path: Path, start: dict[str, Any]) -> None:
         self.path, self._lock = path, _lock(path)
         self._lock.acquire()
+        # Renamed into place, so that no reader meets a file without its start.
+        draft = path.with_suffix(".new")
         try:
-            # Renamed into place, so that no reader meets a file without its start.
-            draft = path.with_suffix(".new")
             draft.write_bytes(
                 _line({"format": FORMAT, "version": VERSION}) + _line(["start", start])
             )
             draft.replace(path)
             self._file = path.open("ab", buffering=0)
         except BaseException:
+            with contextlib.suppress(OSError):
+                draft.unlink()
             _drop(self._lock)
             raise
         self._synced = time.monotonic()
@@ -107,7 +113,8 @@ class RunFile:
             documents = self._read()
             if documents[-1][0] != "stop":
                 documents.append(_aborted(documents))
-                with self.path.open("r+b") as file:
+                # If the disk is full, a later reader will store it.
+                with contextlib.suppress(OSError), self.path.open("r+b") as file:
                     file.seek(file.read().rfind(b"\n") + 1)  # past the last whole line
                     file.truncate()
                     file.write(_line(documents[-1]))

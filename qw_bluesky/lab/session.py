@@ -5,6 +5,7 @@ import functools
 import os
 import sys
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from bluesky import RunEngine
@@ -12,8 +13,11 @@ from bluesky.utils import ProgressBarManager
 
 from qw_bluesky.archive.catalog import Catalog
 from qw_bluesky.archive.copier import Copier
+from qw_bluesky.archive.courier import Courier
 from qw_bluesky.archive.index import Index
 from qw_bluesky.archive.journal import Journal, data_folder
+from qw_bluesky.archive.server import Server
+from qw_bluesky.archive.shared import SharedCatalog
 from qw_bluesky.devices.bench import as_current
 from qw_bluesky.display.live import LivePlot, LiveScans
 from qw_bluesky.display.progress import print_progress
@@ -44,34 +48,40 @@ class Lab:
         A simulated bench's hidden state, for tests and benchmarks; otherwise None.
     """
 
-    def __init__(self, profile: Profile, data_dir: str | os.PathLike[str] | None) -> None:
+    def __init__(
+        self, profile: Profile, data_dir: str | os.PathLike[str] | None, server: str | None = None
+    ) -> None:
         self.profile, self.data_dir = profile, data_folder(data_dir)
-        journal = Journal(self.data_dir)
-        journal.prepare()
-        journal.when_stored.append(Index(journal).add)
-        self.bench, self.twin = assemble(profile)
-        self.runs = Runs(journal, self.bench)
-        self._catalog = Catalog(self.data_dir)
-        copier = Copier(self.data_dir)
+        shared = Server.chosen(server)
         self._waiting = WhileWaiting()
         self._watching = False
-        self.RE = RunEngine(
-            loop=event_loop(),
-            call_returns_result=True,
-            scan_id_source=journal.next_scan_id,
-            md_normalizer=self._complete,
-            during_task=self._waiting,
-        )
-        self.RE.subscribe(journal)  # first, so that no other subscriber's failure can cost data
-        self.RE.subscribe(copier, "stop")
-        self._exit = contextlib.ExitStack()
-        self._exit.callback(self.bench.close)
-        self._exit.callback(self._catalog.close)
-        self._exit.callback(copier.close)
-        self._exit.callback(journal.close)
-        self._exit.enter_context(as_current(self.bench))
-        self.campaigns = LabLedger(self.bench, self.runs, self.data_dir)
-        self._exit.enter_context(keeping(self.bench, self.campaigns))
+        with contextlib.ExitStack() as stack:
+            # The instruments are let go before any wait for the server.
+            storage = stack.enter_context(contextlib.ExitStack())
+            self.bench, self.twin = assemble(profile)
+            stack.callback(self.bench.close)
+            journal = Journal(self.data_dir)
+            journal.prepare()
+            journal.when_stored.append(Index(journal).add)
+            self.runs = Runs(journal, self.bench)
+            self._catalog: Catalog | SharedCatalog
+            self._catalog, copier = _catalog_and_copier(self.data_dir, shared)
+            for each in (self._catalog, copier, journal):
+                storage.callback(each.close)
+            self.RE = RunEngine(
+                loop=event_loop(),
+                call_returns_result=True,
+                scan_id_source=journal.next_scan_id,
+                md_normalizer=self._complete,
+                during_task=self._waiting,
+            )
+            self.RE.subscribe(journal)  # first, so that no other subscriber's failure costs data
+            for name in ("start", "stop"):
+                self.RE.subscribe(copier, name)
+            stack.enter_context(as_current(self.bench))
+            self.campaigns = LabLedger(self.bench, self.runs, self.data_dir)
+            stack.enter_context(keeping(self.bench, self.campaigns))
+            self._exit = stack.pop_all()
 
     @functools.cached_property
     def db(self) -> "Broker":
@@ -118,6 +128,15 @@ class Lab:
         return {**ours, **md, **marks}
 
 
+def _catalog_and_copier(
+    data_dir: Path, server: Server | None
+) -> tuple[Catalog, Copier] | tuple[SharedCatalog, Courier]:
+    if server is None:
+        return Catalog(data_dir), Copier(data_dir)
+    catalog = SharedCatalog(data_dir, server)
+    return catalog, Courier(catalog)
+
+
 def open_lab(
     profile: str | os.PathLike[str] = "sim",
     data_dir: str | os.PathLike[str] | None = None,
@@ -125,6 +144,7 @@ def open_lab(
     *,
     steps: int | None = None,
     realtime: bool | None = None,
+    server: str | None = None,
 ) -> Lab:
     """Open a bench and a data folder, moving nothing. Use it in a ``with``, or call `close`.
 
@@ -141,6 +161,9 @@ def open_lab(
         A twin's number of steps, in place of the profile's.
     realtime
         Have a twin take as long as a bench would, instead of keeping a virtual clock.
+    server
+        A shared Tiled server's address, by default ``$QW_SERVER``. Runs are also sent there, with
+        the key in ``$TILED_API_KEY``, and `db` reads from there. ``""`` means none.
     """
     loaded = load_profile(profile, steps=steps, seed=seed, noise_seed=seed, realtime=realtime)
-    return Lab(loaded, data_dir)
+    return Lab(loaded, data_dir, server)

@@ -1,0 +1,159 @@
+import contextlib
+import json
+import os
+import signal
+import subprocess
+
+import bluesky.plans as bp
+import databroker
+import httpx
+import psutil
+import pytest
+from helpers import QW
+from ophyd import Signal
+from tiled.client import from_uri
+
+from qw_bluesky import open_lab, open_runs
+from qw_bluesky.archive.journal import Journal
+from qw_bluesky.archive.server import ServerError
+from qw_bluesky.archive.writing import write_run
+from qw_bluesky.plans import train_and_measure
+
+pytestmark = pytest.mark.services
+
+
+@contextlib.contextmanager
+def broker(services):
+    """As someone without qw_bluesky would open it."""
+    client = from_uri(services.url, api_key=services.key, remember_me=False)
+    with client.context:
+        yield databroker.Broker(client)
+
+
+def whole_in_postgres(services):
+    found = "SELECT key FROM nodes WHERE metadata->'stop'->>'exit_status' IS NOT NULL"
+    return services.sql("qw_catalog", found)
+
+
+def qw(*arguments, **settings):
+    command = [*QW, *map(str, arguments)]
+    return subprocess.run(
+        command, env=os.environ | settings, capture_output=True, text=True, timeout=600
+    )
+
+
+def assert_no_secret(services, folder, *outputs):
+    names = ("TILED_API_KEY", "QSERVER_ZMQ_PRIVATE_KEY_FOR_SERVER", "QSERVER_ZMQ_PUBLIC_KEY")
+    files = [*services.root.glob("*.log"), *(p for p in folder.rglob("*") if p.is_file())]
+    texts = {path: path.read_bytes() for path in files} | {o: o.encode() for o in outputs}
+    for secret in (services.password, *(services.settings[name] for name in names)):
+        assert [where for where, text in texts.items() if secret.encode() in text] == []
+
+
+def test_one_setting_sends_a_run_and_db_reads_the_server(services, tmp_path):
+    done = qw("run", "gaussian", "--json", QW_SERVER=services.url)
+    result = json.loads(done.stdout)
+    services.wait_until(lambda: result["uid"] in whole_in_postgres(services), "the run")
+    with open_lab(data_dir="another machine", server=services.url) as lab:
+        mine = lab.RE(bp.count([lab.bench.counter], 2), who="me").run_start_uids[0]
+        assert lab.db[-1].uid == mine
+        assert [header.uid for header in lab.db(who="me")] == [mine]
+        header = lab.db[result["uid"]]
+        assert header.table()["counter_coincidences"].tolist() == result["counts"]
+        assert header.table("scans")["measured"].iloc[-1].tolist() == result["measured"]
+        assert [name for name, _ in header.v2.documents()][-1] == "stop"
+    assert_no_secret(services, tmp_path, done.stdout, done.stderr)
+
+
+def test_sync_copies_a_history_once_and_mends_a_partial_copy(services, tmp_path):
+    with open_lab() as lab:
+        result = lab.RE(train_and_measure("uniform", md={"who": "O'Neil"})).plan_result
+        lab.RE(bp.count([lab.bench.counter], 3))
+    with broker(services) as db:
+        write_run(db.v2, Journal(lab.data_dir).files()[0].documents()[:-1])
+    for copied in (2, 0):
+        done = qw("sync", "--server", services.url, "--json")
+        assert json.loads(done.stdout) == {"copied": copied, "left_out": []}, done.stderr
+    with broker(services) as db:
+        (header,) = db(who="O'Neil")
+        assert header.table()["counter_coincidences"].tolist() == result["counts"]
+        assert len(db[open_runs()[2].uid].table()) == 3
+
+
+def test_a_run_that_tiled_refuses_does_not_hold_up_the_rest(services):
+    with open_lab() as lab:
+        lab.RE(bp.count([Signal(name="a+b", value=1.0)]))
+        lab.RE(bp.count([lab.bench.counter]))
+    done = qw("sync", "--json", QW_SERVER=services.url)
+    assert (done.returncode, json.loads(done.stdout)) == (1, {"copied": 1, "left_out": [1]})
+
+
+def test_runs_taken_while_the_server_is_down_arrive_when_it_is_back(services, tmp_path, caplog):
+    with open_lab(server=services.url) as lab:
+        services.stop("tiled", signal.SIGKILL)
+        during = lab.RE(train_and_measure("uniform")).plan_result
+        with pytest.raises(ServerError, match="does not answer"):
+            lab.db[-1]
+        ended = qw("run", "binomial", "--json", "--data", "other", QW_SERVER=services.url)
+        assert ended.returncode == 0
+        assert "sent later" in ended.stderr
+        assert qw("sync", QW_SERVER=services.url).returncode == 1
+        services.start_tiled()
+        results = [during, json.loads(ended.stdout)]
+        uids = {result["uid"] for result in results}
+        services.wait_until(lambda: uids <= set(whole_in_postgres(services)), "both runs")
+    with broker(services) as db:
+        for result in results:
+            assert db[result["uid"]].table()["counter_coincidences"].tolist() == result["counts"]
+    assert_no_secret(services, tmp_path, ended.stderr, caplog.text)
+
+
+def test_tiled_needs_its_key(services, lab):
+    lab.RE(bp.count([lab.bench.counter]))
+    assert httpx.get(f"{services.url}/api/v1/search/").status_code == 401
+    done = qw("sync", QW_SERVER=services.url, TILED_API_KEY="mistyped")
+    assert (done.returncode, "refuses the key" in done.stderr) == (2, True)
+    assert "mistyped" not in done.stderr
+
+
+def test_a_queued_plan_runs_and_is_read_back_from_postgresql(services, tmp_path):
+    def until(text):
+        services.wait_until(lambda: text in services.qserver("status"), text)
+
+    services.start_queue()
+    assert "manager_state" not in services.qserver("status", QSERVER_ZMQ_PUBLIC_KEY="")
+    services.qserver("environment", "open")
+    until("'worker_environment_state': 'idle'")
+    from qw_bluesky import plans
+
+    allowed = services.qserver("allowed", "plans")
+    assert [n for n in plans.__all__ if n.islower() and f"'{n}'" not in allowed] == []
+    (tmp_path / "night.yaml").write_text("name: queued\njobs: [{target: uniform}]")
+    for plan in (
+        '{"name":"train_and_measure","args":["gaussian"]}',
+        json.dumps({"name": "campaign", "args": [str(tmp_path / "night.yaml")]}),
+    ):
+        assert "'success': True" in services.qserver("queue", "add", "plan", plan)
+    services.qserver("queue", "start")
+    until("'items_in_history': 2")
+    assert services.qserver("history", "get").count("'exit_status': 'completed'") == 2
+
+    first, job = open_runs()
+    assert job.start["campaign"] == {"name": "queued", "job": 0}
+    services.wait_until(lambda: {first.uid, job.uid} <= set(whole_in_postgres(services)), "both")
+    with broker(services) as db:
+        header = db[first.uid]
+        assert (header.start["target_name"], header.stop["exit_status"]) == ("gaussian", "success")
+        assert header.table()["counter_coincidences"].tolist() == first.result["counts"]
+    assert services.sql("qw_tables", "SELECT tablename FROM pg_tables WHERE schemaname = 'public'")
+
+    roots = [psutil.Process(process.pid) for process in services.processes.values()]
+    listening = []
+    for process in [*roots, *(child for root in roots for child in root.children(recursive=True))]:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            listening += [c.laddr.ip for c in process.net_connections() if c.status == "LISTEN"]
+    assert len(listening) >= 3
+    assert set(listening) == {"127.0.0.1"}
+    services.qserver("environment", "close")
+    until("'worker_environment_exists': False")
+    assert_no_secret(services, tmp_path)
