@@ -14,7 +14,10 @@ from qw_bluesky.devices.composites import AWP, Coupler
 from qw_bluesky.devices.counter import SIGNALS
 from qw_bluesky.devices.moves import HALF_TURN_DEG, Move, check_value
 from qw_bluesky.files import number
+from qw_bluesky.walk.calibration import Calibration
+from qw_bluesky.walk.compensation import compensated_awp_deg
 from qw_bluesky.walk.lattice import snap
+from qw_bluesky.walk.polarization import PolarizationLike, awp_angles_deg, polarization_name
 from qw_bluesky.walk.table import CoinTable
 
 
@@ -26,7 +29,8 @@ class Bench:
     plates
         Rows of 1, 2, 3, ... positioners, from -x to +x, in degrees of fast axis from horizontal.
     awp
-        QWP, HWP and QWP positioners in the order that the incoming H light meets them.
+        QWP, HWP and QWP positioners in the order that light meets them. Until a calibration says
+        otherwise, that light is H.
     stage
         The coupler's positioner, in mm. None for a detector at each mode, whose counter also has
         the readings ``mode_coincidences`` and ``mode_singles``, each an array from -x to +x.
@@ -73,7 +77,7 @@ class Bench:
         _check_shape(plates, awp, self.mode_positions_mm)
         self.plates = [list(row) for row in plates]
         self.stage, self.counter = stage, counter
-        self.awp = AWP(awp, self._turn)
+        self.awp = AWP(awp, self.turn, self._awp_angles_deg)
         self.coupler = Coupler(stage, self.mode_positions_mm, self.slide)
         _check_devices(self.devices, SIGNALS + (ARRAY_SIGNALS if stage is None else ()))
         self.plate_step_deg = (
@@ -86,6 +90,9 @@ class Bench:
         self.plate_backlash_deg = plate_backlash_deg and number(
             "plate_backlash_deg", plate_backlash_deg, below=45
         )
+        #: What `calibrate` found, and the uid of the `align_coupler` run that placed the modes.
+        self.calibration: Calibration | None = None
+        self.alignment: str | None = None
         #: Where plans last sent each axis, and where it then stood.
         self.arrivals: dict[str, tuple[float, float]] = {}
         #: The heralds' rate at the last good scan, and how long a scan waits for it to return.
@@ -125,13 +132,20 @@ class Bench:
                 f"The table has {table.steps} steps and the bench {self.steps}. "
                 f"Train it with steps={self.steps}."
             )
-        return list(map(self._turn, self.devices, table.flat_deg))
+        return list(map(self.turn, self.devices, table.flat_deg))
+
+    def settable(self, table: CoinTable, polarization: PolarizationLike) -> CoinTable:
+        """`table` as the mounts will hold it. Raises a ValueError if a limit is in the way."""
+        self.awp.check_value(polarization)
+        return CoinTable([move.target for move in self.table_moves(table)])
 
     def start_metadata(self) -> dict[str, Any]:
         """What every run on this bench says about it."""
         return self.metadata | {
             "simulated": self.simulated,
             "steps": self.steps,
+            "calibration_uid": self.calibration and self.calibration.uid,
+            "alignment_uid": self.alignment,
             "bench": {
                 "plates": [[plate.name for plate in row] for row in self.plates],
                 "awp": [plate.name for plate in self.awp.axes],
@@ -140,7 +154,7 @@ class Bench:
             },
         }
 
-    def _turn(self, plate: Any, angle_deg: float) -> Move:
+    def turn(self, plate: Any, angle_deg: float) -> Move:
         low, high = getattr(plate, "limits", None) or (0, 0)
         angle = float(snap(np.array(angle_deg), self.plate_step_deg)) + 0.0
         if low < high and not low <= angle <= high:
@@ -156,6 +170,12 @@ class Bench:
     def slide(self, position_mm: float) -> Move:
         check_value(self.stage, position_mm)
         return Move(self.stage, position_mm, self.stage_tolerance_mm)
+
+    def _awp_angles_deg(self, polarization: PolarizationLike) -> list[float]:
+        if self.calibration is None:
+            return awp_angles_deg(polarization)
+        light = polarization_name(polarization)
+        return compensated_awp_deg(self.calibration.model, light, self.plate_step_deg)
 
     def __repr__(self) -> str:
         kind = "simulated " if self.simulated else ""

@@ -10,7 +10,7 @@ from ophyd.status import Status
 
 from qw_bluesky.devices.moves import DeviceError, Move, position_in
 from qw_bluesky.walk.arrays import positions
-from qw_bluesky.walk.polarization import PolarizationLike, awp_angles_deg
+from qw_bluesky.walk.polarization import PolarizationLike
 
 
 class _Composite(OphydObject):
@@ -62,14 +62,19 @@ class _Composite(OphydObject):
 
 
 class AWP(_Composite):
-    """QWP, HWP and QWP, which turn the incoming H light into a polarisation: ``awp.set("R")``."""
+    """QWP, HWP and QWP, which turn the incoming light into a polarisation: ``awp.set("R")``."""
 
-    def __init__(self, plates: Sequence[Any], turn: Callable[[Any, float], Move]) -> None:
+    def __init__(
+        self,
+        plates: Sequence[Any],
+        turn: Callable[[Any, float], Move],
+        angles_deg: Callable[[PolarizationLike], list[float]],
+    ) -> None:
         super().__init__(plates, "awp")
-        self._turn = turn
+        self._turn, self._angles_deg = turn, angles_deg
 
     def moves(self, value: PolarizationLike) -> list[Move]:
-        return list(map(self._turn, self.axes, awp_angles_deg(value)))
+        return list(map(self._turn, self.axes, self._angles_deg(value)))
 
     def __getitem__(self, index: int) -> Any:
         return self.axes[index]

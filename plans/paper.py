@@ -60,7 +60,7 @@ def reproduce_paper(
     }
     run = Run(bench, start, md)
     for _, table, light, _ in cases:
-        run.settable(table, light)
+        bench.settable(table, light)
 
     def body() -> MsgGenerator[dict[str, Any]]:
         for case in cases:

@@ -9,18 +9,35 @@ from bluesky.utils import MsgGenerator
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.plans.events import save_values
 from qw_bluesky.plans.metadata import bench_metadata, with_user_metadata
-from qw_bluesky.plans.stubs import scan_with
+from qw_bluesky.plans.stubs import Adjust, scan_with
 from qw_bluesky.walk.arrays import Floats
 from qw_bluesky.walk.estimate import Estimate
 from qw_bluesky.walk.summary import encode_outcome, score, summarize
 from qw_bluesky.walk.table import CoinTable
+from qw_bluesky.walk.targets import Target
+
+
+def describe(plan_name: str, target: Target, polarization: str, **args: Any) -> dict[str, Any]:
+    """What a plan with one target puts in its start document."""
+    return {
+        "plan_name": plan_name,
+        "target": target.probabilities.tolist(),
+        "target_name": target.name,
+        "polarization": polarization,
+        "plan_args": args,
+    }
 
 
 class Run:
-    """One Bluesky run. Making it checks the metadata, and `record` opens and closes it."""
+    """One Bluesky run. Making it checks the metadata, and `record` opens and closes it.
 
-    def __init__(self, bench: Bench, own: Mapping[str, Any], md: Any) -> None:
-        self._bench = bench
+    `adjust` is applied to each count before a scan's distribution is estimated.
+    """
+
+    def __init__(
+        self, bench: Bench, own: Mapping[str, Any], md: Any, adjust: Adjust | None = None
+    ) -> None:
+        self._bench, self._adjust = bench, adjust
         conventional = {
             "detectors": [bench.counter.name],
             "motors": [axis.name for axis in bench.coupler.axes],
@@ -29,18 +46,13 @@ class Run:
         self._start = with_user_metadata({**bench_metadata(bench), **conventional, **own}, md)
         self._scans: list[dict[str, Any]] = []
 
-    def settable(self, table: CoinTable, polarization: str) -> CoinTable:
-        """`table` as the mounts will hold it. Raises a ValueError if a limit is in the way."""
-        self._bench.awp.check_value(polarization)
-        return CoinTable([move.target for move in self._bench.table_moves(table)])
-
     def scan(
         self, label: str, table: CoinTable, polarization: str, target: Floats, count_time_s: float
     ) -> MsgGenerator[Estimate | None]:
         """Prepare the light, set the plates, scan the modes and save the score."""
         bench, index = self._bench, len(self._scans)
         awp, plates = bench.awp.moves(polarization), bench.table_moves(table)
-        scan = yield from scan_with(bench, awp + plates, count_time_s, index)
+        scan = yield from scan_with(bench, awp + plates, count_time_s, index, self._adjust)
         if scan is None:
             return None
         row = {

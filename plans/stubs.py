@@ -1,6 +1,6 @@
 """The steps of a measurement. Each checks its input before it moves anything."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from bluesky.utils import MsgGenerator
@@ -12,10 +12,12 @@ from qw_bluesky.plans.counting import Point, count_points
 from qw_bluesky.plans.interruptions import restartable
 from qw_bluesky.plans.motion import move
 from qw_bluesky.walk.arrays import positions
-from qw_bluesky.walk.estimate import Estimate, estimate
+from qw_bluesky.walk.estimate import Count, Estimate, estimate
 from qw_bluesky.walk.polarization import PolarizationLike
 from qw_bluesky.walk.refinement import FIRST_COUNT_S
 from qw_bluesky.walk.table import CoinTable, TableLike, as_table
+
+Adjust = Callable[[Count], Count]
 
 
 def apply_coin_table(table: TableLike, *, bench: Bench | None = None) -> MsgGenerator[CoinTable]:
@@ -66,7 +68,11 @@ class Scan:
 
 
 def scan_with(
-    bench: Bench, setting: Sequence[Move], count_time_s: float, index: int
+    bench: Bench,
+    setting: Sequence[Move],
+    count_time_s: float,
+    index: int,
+    adjust: Adjust | None = None,
 ) -> MsgGenerator[Scan | None]:
     """Make the moves of `setting` and scan the modes."""
     modes = positions(bench.steps) if bench.coupler.axes else []
@@ -78,4 +84,5 @@ def scan_with(
     )
     if taken is None:
         return None
-    return Scan(estimate([count for gate in taken.gates[::order] for count in gate]), taken.reached)
+    counts = [count for gate in taken.gates[::order] for count in gate]
+    return Scan(estimate(list(map(adjust, counts)) if adjust else counts), taken.reached)

@@ -49,6 +49,10 @@ class Estimate:
         """The expected sum of absolute errors: about what shot noise alone takes off Eq. 8."""
         return float(np.sqrt(2 / np.pi) * self.errors.sum())
 
+    def excess(self, target: Floats) -> float:
+        """The residual's mean squared size in standard errors: near 1 for shot noise alone."""
+        return float(np.mean(((self.probabilities - target) / self.errors) ** 2))
+
     def fidelity_interval(self, target: Floats) -> tuple[float, float]:
         """A 95 % interval for the fidelity that endless counting would give.
 

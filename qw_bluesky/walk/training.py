@@ -1,5 +1,6 @@
 """From a target to a coin table."""
 
+import functools
 from dataclasses import dataclass, field
 
 from qw_bluesky.files import number, suggestion, whole_number
@@ -71,9 +72,7 @@ def train(
     wanted = resolve_target(target, steps).probabilities
     light = _choose_light(wanted, polarization)
     jones = jones_vector(light)
-    if str(method).strip().lower() not in METHODS:
-        raise ValueError(f"There is no method {method!r}. {suggestion(method, METHODS)}")
-    method = method.strip().lower()
+    method = _check_method(method)
     step_deg = None if plate_step_deg is None else number("plate_step_deg", plate_step_deg)
     goal = None if goal is None else number("goal", goal, below=1)
     max_iterations = whole_number("max_iterations", max_iterations, least=1)
@@ -90,9 +89,25 @@ def train(
             flat, history = descend(wanted, jones, goal or 0.9999, max_iterations)
         if step_deg is not None:
             residual = wanted - Walk(flat, jones).probabilities
-            searched = correct(flat, residual, jones, step_deg=step_deg, distrust=0.01)
+            optics = functools.partial(Walk, jones=jones)
+            searched = correct(flat, residual, optics, step_deg=step_deg, distrust=0.01)
             flat = max(snap(flat, step_deg), searched, key=lambda a: _fidelity(a, wanted, jones))
     return Training(CoinTable(flat), wanted, light, method, _fidelity(flat, wanted, jones), history)
+
+
+def untrained(
+    table: CoinTable, target: Floats, polarization: PolarizationLike | None, method: str
+) -> Training:
+    """A given table, in the place of a trained one."""
+    light = _choose_light(target, polarization)
+    fidelity = _fidelity(table.flat_deg, target, jones_vector(light))
+    return Training(table, target, light, _check_method(method), fidelity, [fidelity])
+
+
+def _check_method(method: str) -> str:
+    if str(method).strip().lower() not in METHODS:
+        raise ValueError(f"There is no method {method!r}. {suggestion(method, METHODS)}")
+    return method.strip().lower()
 
 
 def check_learning_rate(value: float | None, method: str, default: float) -> float:

@@ -2,7 +2,9 @@ import numpy as np
 
 from qw_bluesky import simulate, train
 from qw_bluesky.walk.estimate import Count, estimate
+from qw_bluesky.walk.polarization import awp_angles_deg
 from qw_bluesky.walk.refinement import Refinement
+from qw_bluesky.walk.steering import Steering
 
 
 def counted(distribution, photons=1e7):
@@ -10,15 +12,8 @@ def counted(distribution, photons=1e7):
 
 
 def loop_for(training, count_time_s=1.0):
-    return Refinement(
-        training,
-        rounds=5,
-        goal=None,
-        count_time_s=count_time_s,
-        step_deg=None,
-        learning_rate=1,
-        settable=lambda table: table,
-    )
+    steering = Steering(4, "R", awp_angles_deg("R"), None)
+    return Refinement(training.target, steering, rounds=5, count_time_s=count_time_s)
 
 
 def test_after_a_worse_scan_it_returns_to_the_best_and_steps_shorter():

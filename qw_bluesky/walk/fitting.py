@@ -1,0 +1,71 @@
+"""The flaws that explain a set of scans."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from qw_bluesky.walk.arrays import Floats
+from qw_bluesky.walk.estimate import Estimate
+from qw_bluesky.walk.model import Model
+
+
+class Observation(NamedTuple):
+    awp_deg: Floats
+    plates_deg: Floats
+    estimate: Estimate
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    model: Model
+    #: Of the scans alone, and with the priors.
+    chi_squared: float
+    cost: float
+    #: The inverse covariance of the model's vector.
+    precision: Floats
+
+
+def fit(
+    scans: Sequence[Observation],
+    start: Model,
+    prior: Model,
+    spread: Floats,
+    *,
+    floor: float,
+    iterations: int,
+) -> Fit:
+    """Levenberg-Marquardt from `start`, with each flaw held to within about `spread` of `prior`.
+
+    `floor` is added to every probability's error, for whatever the model leaves out. SciPy's
+    solvers factor the whole Jacobian, which on a long walk costs far more than these normal
+    equations.
+    """
+    awp = np.array([scan.awp_deg for scan in scans])
+    plates = np.array([scan.plates_deg for scan in scans])
+    measured = np.array([scan.estimate.probabilities for scan in scans])
+    errors = np.hypot([scan.estimate.spread for scan in scans], floor)
+
+    def costs(model: Model) -> tuple[float, float]:
+        data = float((((model.detect(awp, plates) - measured) / errors) ** 2).sum())
+        return data + float((((model.vector - prior.vector) / spread) ** 2).sum()), data
+
+    model, (cost, chi_squared), damping = start, costs(start), 1e-3
+    for _ in range(iterations):
+        detected, slopes = model.slopes(awp, plates)
+        scaled = (slopes / errors[..., None] * spread).reshape(-1, len(spread))
+        normal = scaled.T @ scaled + np.eye(len(spread))
+        pull = scaled.T @ ((measured - detected) / errors).ravel()
+        pull += (prior.vector - model.vector) / spread
+        before = cost
+        for _ in range(10):
+            step = np.linalg.solve(normal + damping * before * np.eye(len(spread)), pull)
+            trial = Model(model.steps, model.vector + step * spread)
+            if (tried := costs(trial))[0] < cost:
+                model, (cost, chi_squared), damping = trial, tried, damping / 4
+                break
+            damping *= 8
+        if before - cost < 0.05 + 1e-4 * cost:
+            break
+    return Fit(model, chi_squared, cost, normal / np.outer(spread, spread))
