@@ -9,6 +9,8 @@ from qw_bluesky.entropy.tags import Tags
 Tagging = Literal["off", "signal", "split"]
 #: An array's readings, each with one count for each mode. Their sums are the usual readings.
 ARRAY_SIGNALS = ("mode_coincidences", "mode_singles")
+#: Readings that give g2(0) without tags: the herald with both detectors, and with the second.
+TRIPLE_SIGNALS = ("triples", "split_coincidences")
 
 
 @runtime_checkable

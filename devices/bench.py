@@ -17,6 +17,7 @@ from qw_bluesky.files import number
 from qw_bluesky.walk.calibration import Calibration
 from qw_bluesky.walk.compensation import compensated_awp_deg
 from qw_bluesky.walk.lattice import snap
+from qw_bluesky.walk.model import Model
 from qw_bluesky.walk.polarization import PolarizationLike, awp_angles_deg, polarization_name
 from qw_bluesky.walk.table import CoinTable
 
@@ -111,6 +112,10 @@ class Bench:
         return len(self.plates)
 
     @property
+    def gates_a_scan(self) -> int:
+        return 1 if self.stage is None else self.steps + 1
+
+    @property
     def devices(self) -> list[Any]:
         """The plates row by row, the AWP's plates, the stage and the counter."""
         plates = [plate for row in self.plates for plate in row]
@@ -133,6 +138,14 @@ class Bench:
                 f"Train it with steps={self.steps}."
             )
         return list(map(self.turn, self.devices, table.flat_deg))
+
+    def adopt(self, result: Mapping[str, Any]) -> None:
+        """Use what `calibrate` or `align_coupler` returned. Either carries all that was known."""
+        uids = {**result, f"{result['kind']}_uid": result["uid"]}
+        self.mode_positions_mm[:] = result["mode_positions_mm"]  # the coupler shares this list
+        self.alignment = uids["alignment_uid"]
+        flaws = result["model"]
+        self.calibration = flaws and Calibration(uids["calibration_uid"], Model.from_dict(flaws))
 
     def settable(self, table: CoinTable, polarization: PolarizationLike) -> CoinTable:
         """`table` as the mounts will hold it. Raises a ValueError if a limit is in the way."""

@@ -30,6 +30,9 @@ class _Composite(OphydObject):
 
         def finish(motion: Any) -> None:
             try:
+                for each in started:
+                    if each.done and isinstance(cause := each.exception(), DeviceError):
+                        raise cause
                 for move in moves:
                     move.require_reached(position_in(move.device.read(), move.device))
                 if not motion.success:

@@ -1,6 +1,6 @@
 """Counting at a list of points, through pauses and through dropouts of the source."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,10 +37,16 @@ class Taken:
     gates: list[Gate]
     #: Where the devices of the setting stood.
     reached: list[float]
+    #: What `extra` returned after each gate.
+    extras: list[Any]
 
 
 def count_points(
-    bench: Bench, setting: Sequence[Move], points: Sequence[Point], count_time_s: float
+    bench: Bench,
+    setting: Sequence[Move],
+    points: Sequence[Point],
+    count_time_s: float,
+    extra: Callable[[], Any] = lambda: None,
 ) -> MsgGenerator[Taken | None]:
     """Make the moves of `setting`, and save a count at each point. A dry run returns None.
 
@@ -48,6 +54,7 @@ def count_points(
     the source is taken again once the source is back.
     """
     gates: dict[int, Gate] = {}
+    extras: dict[int, Any] = {}
 
     def attempt() -> MsgGenerator[list[float] | None]:
         reached = yield from move(bench, setting)
@@ -66,7 +73,7 @@ def count_points(
             if bench.source_wait_s and _is_below(gate, _SPOILED * bench.herald_rate_hz):
                 yield Msg("drop")
                 return None
-            gates[index] = gate
+            gates[index], extras[index] = gate, extra() if gate else None
             yield Msg("save")
         return reached
 
@@ -89,7 +96,8 @@ def count_points(
             spoiled = list(gates)
         if not spoiled or _now(bench) >= lost + bench.source_wait_s:
             bench.herald_rate_hz = best_hz if lit else bench.herald_rate_hz
-            return Taken([gates[index] for index in range(len(points))], reached)
+            order = range(len(points))
+            return Taken([gates[i] for i in order], reached, [extras[i] for i in order])
         for index in spoiled:
             del gates[index]
         if lit:

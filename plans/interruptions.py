@@ -64,6 +64,8 @@ def restartable(attempt: Callable[[], MsgGenerator[T]]) -> MsgGenerator[T]:
             if bundling:
                 yield Msg("drop")
     except FailedStatus as failure:
+        if isinstance(failure.__cause__, DeviceError):
+            raise failure.__cause__ from None
         name = getattr(getattr(failure.args[0], "device", None), "name", "A device")
         raise DeviceError(f"{name} failed: {failure.__cause__ or failure}") from failure
     finally:

@@ -36,8 +36,8 @@ def with_user_metadata(own: Mapping[str, Any], md: Any) -> dict[str, Any]:
         if key != "plan_name" and (key in own or key in _RESERVED):
             raise ValueError(f"The metadata key {key!r} is set by the run itself. Rename yours.")
     merged: dict[str, Any] = _plain({**own, **(md or {})}, "md")
-    start = {"uid": "", "time": 0.0} | merged
-    for error in schema_validators[DocumentNames.start].iter_errors(start):
+    start = {"uid": "", "time": 0.0} | {key: merged[key] for key in md or {}}
+    for error in schema_validators[DocumentNames.start].iter_errors(start) if md else ():
         key = ".".join(map(str, error.absolute_path))
         raise ValueError(f"Bluesky does not allow this metadata for {key!r}: {error.message}.")
     return merged

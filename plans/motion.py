@@ -1,7 +1,7 @@
 """Moving the bench. Use these inside `restartable`, since they read."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from bluesky.utils import Msg, MsgGenerator, short_uid
 
@@ -13,6 +13,7 @@ def move(bench: Bench, moves: Sequence[Move]) -> MsgGenerator[list[float]]:
     """Move whatever is not in place, all at once, and return where everything ended."""
     reached: dict[int, float] = {}
     run_ups = []
+    yield from _poll(moves)
     for index, each in enumerate(moves):
         if not (reading := (yield Msg("read", each.device))):
             continue
@@ -29,6 +30,7 @@ def move(bench: Bench, moves: Sequence[Move]) -> MsgGenerator[list[float]]:
         bench.arrivals.pop(each.device.name, None)
     yield from start_and_wait(run_ups)
     yield from start_and_wait([Msg("set", each.device, each.target) for each in pending.values()])
+    yield from _poll(pending.values())
     for index, each in pending.items():
         # A stopped motor can report success, so only the read-back counts.
         if reading := (yield Msg("read", each.device)):
@@ -36,6 +38,12 @@ def move(bench: Bench, moves: Sequence[Move]) -> MsgGenerator[list[float]]:
             each.require_reached(reached[index])
             bench.arrivals[each.device.name] = each.target, reached[index]
     return [reached[index] for index in sorted(reached)]
+
+
+def _poll(moves: Iterable[Move]) -> MsgGenerator[None]:
+    """Have axes that must ask their instrument do so together, and not one by one when read."""
+    polled = [each.device for each in moves if getattr(each.device, "polled", False)]
+    yield from start_and_wait([Msg("trigger", device) for device in polled])
 
 
 def start_and_wait(messages: Sequence[Msg]) -> MsgGenerator[None]:

@@ -1,15 +1,16 @@
 """What every measuring plan shares: one run, its scans and its result."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bluesky import preprocessors
 from bluesky.utils import MsgGenerator
 
 from qw_bluesky.devices.bench import Bench
+from qw_bluesky.devices.moves import Move
 from qw_bluesky.plans.events import save_values
 from qw_bluesky.plans.metadata import bench_metadata, with_user_metadata
-from qw_bluesky.plans.stubs import Adjust, scan_with
+from qw_bluesky.plans.stubs import Adjust, Scan, scan_with
 from qw_bluesky.walk.arrays import Floats
 from qw_bluesky.walk.estimate import Estimate
 from qw_bluesky.walk.summary import encode_outcome, score, summarize
@@ -45,14 +46,21 @@ class Run:
         }
         self._start = with_user_metadata({**bench_metadata(bench), **conventional, **own}, md)
         self._scans: list[dict[str, Any]] = []
+        self._index = 0
+
+    def count(self, setting: Sequence[Move], count_time_s: float) -> MsgGenerator[Scan | None]:
+        """Make the moves of `setting` and scan the modes."""
+        scan = yield from scan_with(self._bench, setting, count_time_s, self._index, self._adjust)
+        self._index += scan is not None
+        return scan
 
     def scan(
         self, label: str, table: CoinTable, polarization: str, target: Floats, count_time_s: float
     ) -> MsgGenerator[Estimate | None]:
         """Prepare the light, set the plates, scan the modes and save the score."""
-        bench, index = self._bench, len(self._scans)
+        bench, index = self._bench, self._index
         awp, plates = bench.awp.moves(polarization), bench.table_moves(table)
-        scan = yield from scan_with(bench, awp + plates, count_time_s, index, self._adjust)
+        scan = yield from self.count(awp + plates, count_time_s)
         if scan is None:
             return None
         row = {

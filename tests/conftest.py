@@ -1,3 +1,5 @@
+import os
+
 import platformdirs
 import pytest
 from bluesky import RunEngine
@@ -6,6 +8,14 @@ from hypothesis import settings
 from qw_bluesky import open_lab
 from qw_bluesky.archive import copier
 
+# Channel Access stays on loopback.
+os.environ.update(
+    EPICS_CA_AUTO_ADDR_LIST="NO",
+    EPICS_CA_ADDR_LIST="127.0.0.1",
+    EPICS_CAS_INTF_ADDR_LIST="127.0.0.1",
+    EPICS_CAS_AUTO_BEACON_ADDR_LIST="NO",
+    EPICS_CAS_BEACON_ADDR_LIST="127.0.0.1",
+)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -20,6 +30,7 @@ def _own_folders(tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.delenv("QW_PROFILE", raising=False)
     monkeypatch.delenv("QW_SEED", raising=False)
+    monkeypatch.delenv("QW_SERVER", raising=False)
     monkeypatch.chdir(tmp_path)
 
 

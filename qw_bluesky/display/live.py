@@ -44,14 +44,18 @@ class LiveScans(_Live):
     """Prints one line for each scan."""
 
     def start(self, doc: Any) -> None:
+        self._has_header = False
         print(headline(doc), flush=True)
 
     def _row(self, stream: str, data: dict[str, Any]) -> None:
         if stream == "training":
             history = data["training_fidelity"]
             print(f"Trained to F = {history[-1]:.5f} in {len(history) - 1} iterations", flush=True)
+        elif stream == "calibration" and (data["scan"] + 1) % 10 == 0:
+            print(f"Scan {data['scan'] + 1} of {self._start['plan_args']['scans']}", flush=True)
         elif stream == "scans":
-            if data["scan"] == 0:
+            if not self._has_header:
+                self._has_header = True
                 print("scan  kind          s/mode     counts  fidelity  95 % interval")
             paper = self._start.get("paper_fidelity", {}).get(data["label"])
             print(

@@ -8,13 +8,13 @@ import numpy as np
 
 from qw_bluesky.walk.arrays import Floats, plate_count, row_slice
 from qw_bluesky.walk.descent import start_deg
-from qw_bluesky.walk.fitting import Fit, Observation, fit
+from qw_bluesky.walk.fitting import Fit, Observation, fit, stacked
 from qw_bluesky.walk.model import FLAWS, Model
 
 _GATES = 450
 _GATES_A_FLAW = 3
-#: A reduced chi-squared above this means that the model does not describe the bench.
-POOR_FIT = 10.0
+#: What a fit may leave of each probability, beyond shot noise, to be good and to be of any use.
+GOOD_FIT, USABLE_FIT = 0.004, 0.02
 _RESTARTS = 12
 
 
@@ -47,8 +47,7 @@ def fit_bench(scans: Sequence[Observation]) -> Fit:
     steps = len(scans[0].estimate.probabilities) - 1
     perfect, rng = Model(steps), np.random.default_rng(0)
     spread = perfect.spread("possible")
-    awp, plates = (np.array(column) for column in list(zip(*scans, strict=True))[:2])
-    measured = np.array([scan.estimate.probabilities for scan in scans])
+    awp, plates, measured = stacked(scans)
 
     def with_light(azimuth_deg: float, ellipticity_deg: float) -> Model:
         model = Model(steps)
@@ -66,18 +65,15 @@ def fit_bench(scans: Sequence[Observation]) -> Fit:
         # Loose errors first, so that the priors steer past the false minima.
         rough = fit(scans, start, perfect, spread, floor=0.02, iterations=30)
         fits.append(fit(scans, rough.model, perfect, spread, floor=0, iterations=30))
-        if reduced_chi_squared(fits[-1], len(scans)) < POOR_FIT:
+        if fits[-1].unexplained < GOOD_FIT:
             break
     return min(fits, key=lambda found: found.cost)
 
 
-def reduced_chi_squared(found: Fit, scans: int) -> float:
-    return found.chi_squared / _freedom(found, scans)
-
-
 def report(found: Fit, scans: int) -> dict[str, Any]:
     """The flaws with their standard errors, which grow with a poor fit, and the goodness of fit."""
-    model, reduced = found.model, reduced_chi_squared(found, scans)
+    model, freedom = found.model, _freedom(found, scans)
+    reduced = found.chi_squared / freedom
     # No count shows a phase common to one step. Efficiencies are shown about their mean too.
     centred = np.eye(len(model.vector))
     places = np.arange(len(model.vector))
@@ -94,7 +90,8 @@ def report(found: Fit, scans: int) -> dict[str, Any]:
         "visibility": 1 - values["dephasing"][0],
         "efficiencies": np.exp(shown["log_efficiency"]).tolist(),
         "reduced_chi_squared": reduced,
-        "degrees_of_freedom": round(_freedom(found, scans)),
+        "degrees_of_freedom": round(freedom),
+        "unexplained": found.unexplained,
     }
 
 

@@ -23,8 +23,16 @@ class Fit:
     #: Of the scans alone, and with the priors.
     chi_squared: float
     cost: float
+    #: The root mean square of the residuals, less what shot noise explains.
+    unexplained: float
     #: The inverse covariance of the model's vector.
     precision: Floats
+
+
+def stacked(scans: Sequence[Observation]) -> tuple[Floats, Floats, Floats]:
+    """The AWP's angles, the plates' angles and the measured distributions, a row for each scan."""
+    awp, plates, estimates = zip(*scans, strict=True)
+    return np.array(awp), np.array(plates), np.array([each.probabilities for each in estimates])
 
 
 def fit(
@@ -42,9 +50,7 @@ def fit(
     solvers factor the whole Jacobian, which on a long walk costs far more than these normal
     equations.
     """
-    awp = np.array([scan.awp_deg for scan in scans])
-    plates = np.array([scan.plates_deg for scan in scans])
-    measured = np.array([scan.estimate.probabilities for scan in scans])
+    awp, plates, measured = stacked(scans)
     errors = np.hypot([scan.estimate.spread for scan in scans], floor)
 
     def costs(model: Model) -> tuple[float, float]:
@@ -68,4 +74,6 @@ def fit(
             damping *= 8
         if before - cost < 0.05 + 1e-4 * cost:
             break
-    return Fit(model, chi_squared, cost, normal / np.outer(spread, spread))
+    noise = np.mean([scan.estimate.errors**2 for scan in scans])
+    left = float(np.sqrt(max(0, np.mean((model.detect(awp, plates) - measured) ** 2) - noise)))
+    return Fit(model, chi_squared, cost, left, normal / np.outer(spread, spread))

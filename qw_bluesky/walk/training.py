@@ -90,8 +90,12 @@ def train(
         if step_deg is not None:
             residual = wanted - Walk(flat, jones).probabilities
             optics = functools.partial(Walk, jones=jones)
-            searched = correct(flat, residual, optics, step_deg=step_deg, distrust=0.01)
-            flat = max(snap(flat, step_deg), searched, key=lambda a: _fidelity(a, wanted, jones))
+            found = [snap(flat, step_deg)]
+            for distrust in (0.01, 0.003):  # the second looks further afield
+                found.append(correct(flat, residual, optics, step_deg=step_deg, distrust=distrust))
+                if _fidelity(found[-1], wanted, jones) > 0.9997:
+                    break
+            flat = max(found, key=lambda angles: _fidelity(angles, wanted, jones))
     return Training(CoinTable(flat), wanted, light, method, _fidelity(flat, wanted, jones), history)
 
 

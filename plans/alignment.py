@@ -1,0 +1,125 @@
+"""Find where the coupler sees each mode best."""
+
+from typing import Any
+
+import numpy as np
+from bluesky.utils import MsgGenerator
+
+from qw_bluesky.devices.bench import Bench, resolve_bench
+from qw_bluesky.devices.moves import DeviceError
+from qw_bluesky.files import number, whole_number
+from qw_bluesky.plans.counting import Point, count_points
+from qw_bluesky.plans.run import Run
+from qw_bluesky.plans.stubs import check_scan
+from qw_bluesky.walk.arrays import positions
+from qw_bluesky.walk.estimate import Count, NoLightError, has_light
+from qw_bluesky.walk.model import Model
+from qw_bluesky.walk.peaks import Peak, find_peak, shares
+from qw_bluesky.walk.training import train
+
+
+def align_coupler(
+    *,
+    count_time: float | None = None,
+    span_mm: float | None = None,
+    points: int = 9,
+    bench: Bench | None = None,
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator[dict[str, Any]]:
+    """Sweep the coupler across each mode. Later plans on that bench go to the centres found.
+
+    It needs no calibration, and keeps one valid. If any mode is not found, nothing changes.
+
+    Parameters
+    ----------
+    count_time
+        Seconds at each point, by default 1.
+    span_mm
+        The width swept about each mode's present position. By default 60 % of their spacing.
+    points
+        Counts across each mode.
+    bench
+        By default the open lab's.
+    md
+        Your metadata, stored at the top level of the start document.
+
+    Returns
+    -------
+    dict
+        For each mode, ``mode_positions_mm`` with ``errors_mm``, ``shifts_mm`` and ``waists_mm``.
+    """
+    bench = resolve_bench(bench)
+    if bench.stage is None:
+        raise ValueError("This bench has a detector at each mode, and no coupler to align.")
+    count_time_s, before_mm = check_scan(bench, count_time), list(bench.mode_positions_mm)
+    spacing_mm = float(np.diff(sorted(before_mm)).min())
+    span_mm = 0.6 * spacing_mm if span_mm is None else span_mm
+    span_mm = number("span_mm", span_mm, below=1.001 * spacing_mm)
+    points = whole_number("points", points, least=5, most=1000)
+    low, high = getattr(bench.stage, "limits", None) or (0, 0)
+    low, high = (low, high) if low < high else (-np.inf, np.inf)
+    sweeps = {
+        mode: np.linspace(max(mm - span_mm / 2, low), min(mm + span_mm / 2, high), points).round(3)
+        for mode, mm in zip(positions(bench.steps), before_mm, strict=True)
+    }
+    slides = {mode: [bench.slide(float(mm)) for mm in sweep] for mode, sweep in sweeps.items()}
+    table = train("uniform", bench.steps, "R", "direct").table
+    # The fibre may turn one of these into light that leaves a side dark, but not both.
+    settings = [bench.awp.moves(light) + bench.table_moves(table) for light in "RL"]
+    args = {"count_time": count_time, "span_mm": span_mm, "points": points}
+    run = Run(bench, {"plan_name": "align_coupler", "plan_args": args}, md)
+
+    def body() -> MsgGenerator[dict[str, Any]]:
+        peaks: dict[int, Peak | None] = dict.fromkeys(sweeps)
+        counts: dict[int, list[Count]] = {}
+        gates = 0
+        for index, setting in enumerate(settings):
+            modes = [mode for mode, peak in peaks.items() if peak is None]
+            if not modes:
+                break
+            places = [Point([m], {"scan": index, "mode": x}) for x in modes for m in slides[x]]
+            if not (taken := (yield from count_points(bench, setting, places, count_time_s))):
+                return {}
+            gates += len(places)
+            for n, mode in enumerate(modes):
+                counts[mode] = [gate[0] for gate in taken.gates[n * points : (n + 1) * points]]
+                peaks[mode] = find_peak(sweeps[mode].tolist(), counts[mode])
+        found = [peak for peak in peaks.values() if peak]
+        if not found and not any(map(has_light, counts.values())):
+            raise NoLightError("No light near any mode. Check the source, the beam and span_mm.")
+        if lost := [mode for mode, peak in peaks.items() if peak is None]:
+            raise DeviceError(
+                f"The counts show no clear peak for x = {', '.join(map(str, lost))}. Give a wider "
+                "span_mm if it lies further off, more points if it is narrow, or a longer count."
+            )
+        return _outcome(bench, found) | {
+            "sweeps_mm": [sweep.tolist() for sweep in sweeps.values()],
+            "couplings": [shares(counts[mode]).tolist() for mode in sweeps],
+            "counting_s": gates * count_time_s,
+        }
+
+    result = yield from run.record(body())
+    if result:
+        bench.adopt(result)
+    return result
+
+
+def _outcome(bench: Bench, peaks: list[Peak]) -> dict[str, Any]:
+    centres_mm = [round(peak.centre_mm, 3) for peak in peaks]
+    shifts_mm = np.subtract(centres_mm, bench.mode_positions_mm).round(6)
+    waists_mm = [peak.waist_mm for peak in peaks]
+    model = None
+    if bench.calibration:  # its efficiencies were those at the old positions
+        model = Model.from_dict(bench.calibration.model.to_dict())
+        model["log_efficiency"][:] += (shifts_mm / waists_mm) ** 2
+    return {
+        "kind": "alignment",
+        "positions": positions(bench.steps),
+        "mode_positions_mm": centres_mm,
+        "errors_mm": [peak.error_mm for peak in peaks],
+        "shifts_mm": shifts_mm.tolist(),
+        "waists_mm": waists_mm,
+        "heights": [peak.height for peak in peaks],
+        "model": model and model.to_dict(),
+        "calibration_uid": bench.calibration and bench.calibration.uid,
+    }

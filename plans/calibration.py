@@ -1,0 +1,123 @@
+"""Measure the bench's flaws, so that later tables are right at the first shot."""
+
+from typing import Any
+
+import numpy as np
+from bluesky.utils import MsgGenerator
+
+from qw_bluesky.devices.bench import Bench, resolve_bench
+from qw_bluesky.devices.moves import DeviceError, Move
+from qw_bluesky.files import whole_number
+from qw_bluesky.plans.events import save_values
+from qw_bluesky.plans.interruptions import compute
+from qw_bluesky.plans.run import Run, describe
+from qw_bluesky.plans.stubs import check_scan
+from qw_bluesky.plans.tuning import Tuning
+from qw_bluesky.walk import calibration
+from qw_bluesky.walk.fitting import Observation
+from qw_bluesky.walk.model import MAX_MODEL_STEPS
+from qw_bluesky.walk.targets import resolve_target
+
+
+def calibrate(
+    *,
+    count_time: float | None = None,
+    scans: int | None = None,
+    bench: Bench | None = None,
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator[dict[str, Any]]:
+    """Scan at many settings and fit the bench's flaws. Later plans on that bench use the result.
+
+    The fit finds the light that leaves the fibre, the plates' zeros and retardances, the path
+    phases, the visibility and the modes' efficiencies. One last scan checks it on the uniform
+    target. If the plan fails, the bench keeps the calibration that it had.
+
+    Parameters
+    ----------
+    count_time
+        Seconds at each mode, by default 1.
+    scans
+        How many settings to scan. By default 90 for four steps.
+    bench
+        By default the open lab's.
+    md
+        Your metadata, stored at the top level of the start document.
+
+    Returns
+    -------
+    dict
+        ``flaws`` (each with ``value`` and ``error``), ``visibility, efficiencies,
+        reduced_chi_squared, degrees_of_freedom, unexplained``, and the last scan's result as for
+        `train_and_measure`.
+    """
+    bench = resolve_bench(bench)
+    steps, count_time_s = bench.steps, check_scan(bench, count_time)
+    if steps > MAX_MODEL_STEPS:
+        raise ValueError(
+            f"calibrate takes up to {MAX_MODEL_STEPS} steps, and this bench has {steps}. "
+            'Use method="direct" with refine= instead.'
+        )
+    scans = calibration.usual_scans(steps) if scans is None else scans
+    scans = whole_number("scans", scans, least=calibration.fewest_scans(steps), most=10_000)
+    mounts = [*bench.awp.axes, *(plate for row in bench.plates for plate in row)]
+    settings = [
+        [_within_limits(bench, mount, angle) for mount, angle in zip(mounts, row, strict=True)]
+        for row in np.hstack(calibration.settings(steps, scans))
+    ]
+    uniform = resolve_target("uniform", steps)
+    own = describe("calibrate", uniform, "H", count_time=count_time, scans=scans)
+    run = Run(bench, own | {"calibration_uid": None}, md)
+
+    def body() -> MsgGenerator[dict[str, Any]]:
+        seen: list[Observation] = []
+        for setting in settings:
+            if scan := (yield from run.count(setting, count_time_s)):
+                angles = np.array(scan.reached)
+                row = {
+                    "readback_deg": scan.reached,
+                    "measured": scan.estimate.probabilities.tolist(),
+                }
+                yield from save_values("calibration", {"scan": len(seen), **row})
+                seen.append(Observation(angles[:3], angles[3:], scan.estimate))
+        if not seen:
+            return {}
+        fit = yield from compute(lambda: calibration.fit_bench(seen))
+        if fit.unexplained > calibration.USABLE_FIT:
+            raise DeviceError(
+                f"No model of the bench fits these counts: each probability is off by "
+                f"{fit.unexplained:.3f}. Check the order of the plates and of the modes, the "
+                "direction in which each mount turns, and the beam's steadiness."
+            )
+        report = yield from compute(lambda: calibration.report(fit, len(seen)))
+        bench.calibration = calibration.Calibration("", fit.model)
+        check = Tuning(bench, "uniform")
+        yield from check.train("H")
+        yield from run.scan("verification", check.table, "H", check.target, count_time_s)
+        return report | {
+            "kind": "calibration",
+            "model": fit.model.to_dict(),
+            "mode_positions_mm": list(bench.mode_positions_mm),
+            "alignment_uid": bench.alignment,
+            "scans": len(seen) + 1,
+            "counting_s": (len(seen) + 1) * bench.gates_a_scan * count_time_s,
+        }
+
+    before = bench.calibration
+    try:
+        result = yield from run.record(body())
+    finally:
+        bench.calibration = before
+    if result:
+        bench.adopt(result)
+    return result
+
+
+def _within_limits(bench: Bench, mount: Any, angle_deg: float) -> Move:
+    try:
+        return bench.turn(mount, angle_deg)
+    except ValueError:
+        low, high = getattr(mount, "limits", None) or (0, 0)
+        margin = bench.plate_step_deg or 0
+        if high - low <= 2 * margin:
+            raise
+        return bench.turn(mount, low + margin + angle_deg % (high - low - 2 * margin))
