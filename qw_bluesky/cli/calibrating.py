@@ -1,0 +1,91 @@
+"""``qw calibrate``, ``qw g2`` and ``qw robustness``."""
+
+from typing import Annotated
+
+import typer
+
+from qw_bluesky.cli import options
+from qw_bluesky.cli.running import check_plot, opened_lab, print_run, run_plan
+
+
+def calibrate(
+    align: Annotated[bool, typer.Option(help="First find the modes' centres.")] = True,
+    count_time: Annotated[float | None, typer.Option(help="Seconds a count, by default 1.")] = None,
+    scans: Annotated[
+        int | None, typer.Option(help="Settings to scan. By default 90 for four steps.")
+    ] = None,
+    plot: options.Plot = None,
+    profile: options.Profile = "sim",
+    data: options.Data = None,
+    seed: options.Seed = None,
+    steps: options.TwinSteps = None,
+    realtime: options.Realtime = False,
+    as_json: options.Json = False,
+) -> None:
+    """Measure the bench's flaws. Later runs on it allow for them."""
+    check_plot(plot)
+    with opened_lab(profile, data, seed, steps, realtime, quiet=as_json) as lab:
+        from qw_bluesky import plans
+
+        next(plans.calibrate(count_time=count_time, scans=scans))  # its checks, before any move
+        if align and lab.bench.stage is not None:
+            aligned = run_plan(lab, plans.align_coupler(count_time=count_time))
+            if not as_json:
+                print(f"\n{lab.runs[aligned['uid']]}\n")
+        result = run_plan(lab, plans.calibrate(count_time=count_time, scans=scans))
+    print_run(lab, result, as_json, plot)
+
+
+def g2(
+    count_time: Annotated[float, typer.Option(help="Seconds in all.")] = 10,
+    max_delay_ns: Annotated[float, typer.Option(help="Half the curve's width.")] = 30,
+    plot: options.Plot = None,
+    profile: options.Profile = "sim",
+    data: options.Data = None,
+    seed: options.Seed = None,
+    as_json: options.Json = False,
+) -> None:
+    """Check that the source gives single photons."""
+    check_plot(plot)
+    with opened_lab(profile, data, seed, quiet=as_json) as lab:
+        from qw_bluesky.plans import measure_g2
+
+        result = run_plan(lab, measure_g2(count_time=count_time, max_delay_ns=max_delay_ns))
+    print_run(lab, result, as_json, plot)
+
+
+def robustness(
+    target: options.Target,
+    steps: options.Steps = None,
+    polarization: options.Polarization = None,
+    angle_error_deg: Annotated[float, typer.Option(help="Of each plate, as an SD.")] = 0.3,
+    phase_error_rad: Annotated[float, typer.Option(help="Of each path, as an SD.")] = 0.07,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+) -> None:
+    """Compare how the gradient and direct tables bear a bench's errors."""
+    from qw_bluesky import walk
+    from qw_bluesky.display.spread import plot_robustness
+
+    check_plot(plot)
+    spreads = {
+        method: walk.robustness(
+            walk.train(target, steps, polarization, method),
+            angle_error_deg=angle_error_deg,
+            phase_error_rad=phase_error_rad,
+        )
+        for method in ("gradient", "direct")
+    }
+    if as_json:
+        found = {name: {"median": s.median, "interval": s.interval} for name, s in spreads.items()}
+        options.print_json({"simulated": True, **found})
+    else:
+        print("Simulated fidelity without feedback:")
+        for name, spread in spreads.items():
+            low, high = spread.interval
+            print(f"{name:<9} median {spread.median:.4f}, 9 in 10 from {low:.4f} to {high:.4f}")
+    if plot is not None:
+        plot_robustness(spreads, plot)
+
+
+COMMANDS = (calibrate, g2, robustness)
