@@ -1,5 +1,7 @@
 """The ``qw`` command. Each command imports what it needs, so that the others stay quick."""
 
+import contextlib
+import os
 import pkgutil
 import sys
 from importlib import import_module
@@ -20,7 +22,21 @@ for module in pkgutil.iter_modules(__path__):
             app.command(context_settings={"ignore_unknown_options": takes_runs})(command)
 
 
+def _share_heap() -> None:
+    """glibc reserves 64 MB for each thread, which ophyd's many cannot have under ``ulimit -v``."""
+    if sys.platform == "linux":
+        import resource
+
+        if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
+            import ctypes
+
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+            with contextlib.suppress(AttributeError):  # another C library
+                ctypes.CDLL(None).mallopt(-8, 1)  # M_ARENA_MAX
+
+
 def main() -> None:
+    _share_heap()
     try:
         app(prog_name="qw")
     except ValueError as error:

@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from qw_bluesky.cli import options
-from qw_bluesky.cli.running import opened_lab, run_plan
+from qw_bluesky.cli.history import starting_point
+from qw_bluesky.cli.running import check_plot, opened_lab, print_run, run_plan
 
 
 def run(
@@ -20,6 +21,14 @@ def run(
     count_time: Annotated[
         float | None, typer.Option(help="Seconds at each mode. By default the plan chooses.")
     ] = None,
+    start: Annotated[
+        str | None,
+        typer.Option(
+            metavar="best|RUN|FILE",
+            help="Start from this table instead of training. 'best' is the best one measured for "
+            "the target on this bench.",
+        ),
+    ] = None,
     plot: options.Plot = None,
     profile: options.Profile = "sim",
     data: options.Data = None,
@@ -29,15 +38,10 @@ def run(
     as_json: options.Json = False,
 ) -> None:
     """Train a coin table, measure it, refine it and store the run."""
-    from qw_bluesky.plans import train_and_measure
+    check_plot(plot)
+    with opened_lab(profile, data, seed, steps, realtime, quiet=as_json) as lab:
+        from qw_bluesky.plans import train_and_measure
 
-    if plot is not None:
-        from qw_bluesky.display.figures import check_figure_path
-
-        check_figure_path(plot)
-    with opened_lab(
-        profile, data, seed, steps=steps, realtime=realtime or None, quiet=as_json
-    ) as lab:
         plan = train_and_measure(
             target,
             refine=refine,
@@ -45,22 +49,15 @@ def run(
             count_time=count_time,
             polarization=polarization,
             method=method,
+            start=starting_point(lab, start, target, polarization),
         )
         result = run_plan(lab, plan)
-        stored = lab.runs[str(result["uid"])]
-    if as_json:
-        options.print_json(result)
-    else:
-        print(f"\n{stored}")
-    if plot is not None:
-        stored.plot(plot)
+    print_run(lab, result, as_json, plot)
 
 
 def train(
     target: options.Target,
-    steps: Annotated[
-        int | None, typer.Option(help="By default what the weights imply, else 4.")
-    ] = None,
+    steps: options.Steps = None,
     polarization: options.Polarization = None,
     method: options.Method = "gradient",
     plate_step: Annotated[

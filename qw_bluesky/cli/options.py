@@ -21,7 +21,9 @@ Polarization = Annotated[
     ),
 ]
 Method = Annotated[str, typer.Option(help="The trainer: gradient, direct or paper.")]
-Profile = Annotated[str, typer.Option(envvar="QW_PROFILE", help="sim, ideal or a YAML file.")]
+Profile = Annotated[
+    str, typer.Option(envvar="QW_PROFILE", help="sim, ideal, misaligned, array or a YAML file.")
+]
 Data = Annotated[
     Path | None,
     typer.Option(
@@ -31,6 +33,7 @@ Data = Annotated[
 Seed = Annotated[
     int | None, typer.Option(envvar="QW_SEED", help="Fix a twin's flaws and its counting noise.")
 ]
+Steps = Annotated[int | None, typer.Option(help="By default what the weights imply, else 4.")]
 TwinSteps = Annotated[int | None, typer.Option(help="Give a twin this many steps.")]
 Realtime = Annotated[
     bool, typer.Option("--realtime", help="Have a twin take as long as a bench would.")

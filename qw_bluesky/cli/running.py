@@ -5,22 +5,33 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
+
+from qw_bluesky.cli.options import print_json
 
 if TYPE_CHECKING:
     from qw_bluesky.lab.session import Lab
 
 
 @contextlib.contextmanager
-def opened_lab(*args: Any, quiet: bool, **kwargs: Any) -> Iterator["Lab"]:
+def opened_lab(
+    profile: str,
+    data: Path | None,
+    seed: int | None,
+    steps: int | None = None,
+    realtime: bool | None = None,
+    *,
+    quiet: bool,
+) -> Iterator["Lab"]:
     """`open_lab`, printing each scan. With `quiet`, standard output is left for the result."""
     from qw_bluesky.lab.session import open_lab
 
     with (
         contextlib.redirect_stdout(sys.stderr if quiet else sys.stdout),
-        open_lab(*args, **kwargs) as lab,
+        open_lab(profile, data, seed, steps=steps, realtime=realtime or None) as lab,
     ):
         if not quiet:
             lab.watch()
@@ -44,6 +55,23 @@ def run_plan(lab: "Lab", plan: Any) -> Any:
     except (DeviceError, NoLightError, StorageError) as error:
         print(f"Error: {error}", file=sys.stderr)
         raise typer.Exit(1) from None
+
+
+def check_plot(path: Path | None) -> None:
+    if path is not None:
+        from qw_bluesky.display.figures import check_figure_path
+
+        check_figure_path(path)
+
+
+def print_run(lab: "Lab", result: dict[str, Any], as_json: bool, plot: Path | None) -> None:
+    stored = lab.runs[str(result["uid"])]
+    if as_json:
+        print_json(result)
+    else:
+        print(f"\n{stored}")
+    if plot is not None:
+        stored.plot(plot)
 
 
 @contextlib.contextmanager

@@ -1,7 +1,8 @@
 """A run's figure."""
 
+import contextlib
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,21 @@ def check_figure_path(path: str | os.PathLike[str]) -> Path:
     if path.is_dir() or not os.access(path.parent, os.W_OK) or not path.parent.is_dir():
         raise ValueError(f"{path}: cannot be written. Check that its folder exists.")
     return path
+
+
+@contextlib.contextmanager
+def new_figure(
+    path: str | os.PathLike[str] | None, size_in: tuple[float, float]
+) -> Iterator[Figure]:
+    """A figure to draw on: on screen, or saved into `path` afterwards."""
+    if path is None:
+        from matplotlib import pyplot
+
+        yield pyplot.figure(figsize=size_in, layout="constrained")
+    else:
+        path, figure = check_figure_path(path), Figure(figsize=size_in, layout="constrained")
+        yield figure
+        figure.savefig(path, dpi=110)
 
 
 def draw_run(figure: Figure, start: dict[str, Any], streams: Mapping[str, Sequence[Row]]) -> None:

@@ -2,6 +2,7 @@
 
 from qw_bluesky.walk.metrics import classical_fidelity, fidelity, total_variation
 from qw_bluesky.walk.propagation import simulate
+from qw_bluesky.walk.spread import robustness
 from qw_bluesky.walk.table import CoinTable
 from qw_bluesky.walk.training import Training, train
 
@@ -10,6 +11,7 @@ __all__ = [
     "Training",
     "classical_fidelity",
     "fidelity",
+    "robustness",
     "simulate",
     "total_variation",
     "train",

@@ -18,9 +18,6 @@ class Peak(NamedTuple):
     waist_mm: float
     error_mm: float
 
-    def coupling(self, position_mm: Any) -> Any:
-        return _gaussian(position_mm, self.height, self.centre_mm, self.waist_mm)
-
 
 def shares(counts: Sequence[Count]) -> Floats:
     """Each count's true coincidences for one herald."""
@@ -40,7 +37,7 @@ def find_peak(positions_mm: Sequence[float], counts: Sequence[Count]) -> Peak | 
         with warnings.catch_warnings(action="ignore", category=OptimizeWarning):
             # No real mode is exactly Gaussian, so the faint tails must not rule the fit.
             start, errors = [y.max(), x[y.argmax()], spacing], np.hypot(noise, 0.002 * y.max())
-            (height, centre, waist), covariance = curve_fit(_gaussian, x, y, start, errors)
+            (height, centre, waist), covariance = curve_fit(gaussian, x, y, start, errors)
     except RuntimeError:
         return None
     peak = Peak(
@@ -50,5 +47,5 @@ def find_peak(positions_mm: Sequence[float], counts: Sequence[Count]) -> Peak | 
     return peak if resolved and height > 0 and x.min() <= centre <= x.max() else None
 
 
-def _gaussian(x: Any, height: float, centre: float, waist: float) -> Any:
+def gaussian(x: Any, height: float, centre: float, waist: float) -> Any:
     return height * np.exp(-(((x - centre) / waist) ** 2))

@@ -59,7 +59,9 @@ def robustness(
         table = table.table
     table, jones = as_table(table), jones_vector("R" if polarization is None else polarization)
     steps = table.steps
-    wanted = simulate(table, jones) if target is None else resolve_target(target, steps).probabilities
+    wanted = (
+        simulate(table, jones) if target is None else resolve_target(target, steps).probabilities
+    )
     angle_deg = angle_error_deg and number("angle_error_deg", angle_error_deg)
     phase_rad = phase_error_rad and number("phase_error_rad", phase_error_rad)
     samples = whole_number("samples", samples, least=2, most=10**7 // (steps + 1))
@@ -70,7 +72,10 @@ def robustness(
         angles = rng.normal(table.flat_deg[row_slice(row)], angle_deg, h.shape) * COIN_RAD_PER_DEG
         phases = np.exp(1j * rng.normal(0, phase_rad, h.shape))
         cos, sin = phases * np.cos(angles), phases * np.sin(angles)
-        h, v = np.pad(cos * h + sin * v, [(0, 0), (1, 0)]), np.pad(sin * h - cos * v, [(0, 0), (0, 1)])
+        h, v = (
+            np.pad(cos * h + sin * v, [(0, 0), (1, 0)]),
+            np.pad(sin * h - cos * v, [(0, 0), (0, 1)]),
+        )
     fidelities = eq8(np.abs(h) ** 2 + np.abs(v) ** 2, wanted)
     low, median, high = np.quantile(fidelities, [0.05, 0.5, 0.95]).tolist()
     return Robustness(median, (low, high), angle_deg, phase_rad, fidelities)
