@@ -8,6 +8,7 @@ from typing import Any
 from bluesky.utils import MsgGenerator
 
 from qw_bluesky.devices.bench import Bench
+from qw_bluesky.files import number
 from qw_bluesky.plans.campaign_file import Campaign, Job, Plans, read_campaign
 from qw_bluesky.plans.metadata import with_user_metadata
 
@@ -28,8 +29,9 @@ def job_plan(
     job: Job, bench: Bench, md: dict[str, Any], time_left_s: float = math.inf
 ) -> MsgGenerator[Any]:
     args = dict(job.args)
-    if job.plan == "hold" and time_left_s < math.inf:
-        args["duration_h"] = min(args["duration_h"], time_left_s / 3600)
+    if job.plan == "hold":  # it keeps to the campaign's limits
+        args.setdefault("source_wait_s", bench.source_wait_s)
+        args["duration_h"] = min(number("duration_h", args["duration_h"]), time_left_s / 3600)
     return (yield from job_plans()[job.plan](**args, bench=bench, md=job.md | md))
 
 

@@ -21,20 +21,20 @@ INTERRUPTIONS = (RunEngineControlException, FailedPause)
 
 
 def settle(bench: Bench, seconds: float) -> MsgGenerator[None]:
-    """After a fault, stop whatever still moves and wait.
+    """After a fault, drop any half-made event, stop whatever still moves, and wait.
 
     The RunEngine stops devices only when the whole plan ends, and it throws each further failure
     of one group of moves into whichever message comes next.
     """
     end = bench.clock.time() + seconds
-    for device in bench.devices:
-        if hasattr(device, "stop"):
-            try:
-                yield Msg("stop", device)
-            except INTERRUPTIONS:
-                raise
-            except Exception:  # the device at fault may not answer, which the next move will show
-                continue
+    stops = [Msg("stop", device) for device in bench.devices if hasattr(device, "stop")]
+    for message in [Msg("drop"), *stops]:
+        try:
+            yield message
+        except INTERRUPTIONS:
+            raise
+        except Exception:  # no event was half made, or a device is past answering
+            continue
     for _ in bench.devices:
         with contextlib.suppress(FailedStatus, DeviceError):
             return (yield from wait(bench, max(0, end - bench.clock.time())))
