@@ -15,7 +15,7 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field, SecretStr, field_validator
 
-from qw_bluesky.files import folded, locate, read_structured, suggestion, whole_number
+from qw_bluesky.files import folded, locate, read_structured, suggestion, user_path, whole_number
 from qw_bluesky.files.models import Settings
 from qw_bluesky.files.text import read_bytes
 from qw_bluesky.walk.shapes import NAME, SHAPES
@@ -96,7 +96,7 @@ def read_campaign(file: str | os.PathLike[str], plans: Plans) -> Campaign:
     """Read and expand a campaign whose jobs may name `plans`. Values are the plans' to check."""
     if not isinstance(file, str | os.PathLike):
         raise ValueError(f"A campaign is given as its file's path, not as {file!r}.")
-    path = Path(file).expanduser()
+    path = user_path(file)
     content = read_structured(path)
     if not isinstance(content, dict):
         raise ValueError(f"{path}: a campaign is 'key: value' lines, with a list under 'jobs:'.")
@@ -106,6 +106,7 @@ def read_campaign(file: str | os.PathLike[str], plans: Plans) -> Campaign:
     }
     named = {} if "name" in map(folded, content) else {"name": path.stem}
     settings = CampaignSettings.parse(named | content, path)
+    _check_size(path, len(settings.jobs), len(settings.jobs))
     entries = []
     for index, entry in enumerate(settings.jobs):
         try:
@@ -113,12 +114,7 @@ def read_campaign(file: str | os.PathLike[str], plans: Plans) -> Campaign:
         except ValueError as error:
             raise ValueError(f"{locate(path, 'jobs', index)}: {error}") from None
     total = settings.repeat * sum(entry.size * entry.repeat for entry in entries)
-    different = sum(entry.size for entry in entries)
-    if total > MAX_JOBS or different > MAX_DIFFERENT_JOBS:
-        raise ValueError(
-            f"{path}: too many jobs. A campaign may expand to {MAX_JOBS:,}, of which "
-            f"{MAX_DIFFERENT_JOBS:,} may differ. Shorten a sweep, or lower repeat."
-        )
+    _check_size(path, total, sum(entry.size for entry in entries))
     once: list[Job] = []
     for entry in entries:
         once += entry.expand(path.absolute().parent, settings.md) * entry.repeat
@@ -128,6 +124,14 @@ def read_campaign(file: str | os.PathLike[str], plans: Plans) -> Campaign:
         [entry.md for entry in entries],
     )
     return Campaign(path, settings, once * settings.repeat, digest)
+
+
+def _check_size(path: Path, total: int, different: int) -> None:
+    if total > MAX_JOBS or different > MAX_DIFFERENT_JOBS:
+        raise ValueError(
+            f"{path}: too many jobs. A campaign may expand to {MAX_JOBS:,}, of which "
+            f"{MAX_DIFFERENT_JOBS:,} may differ. Shorten the list or a sweep, or lower repeat."
+        )
 
 
 class _Argument(NamedTuple):
