@@ -6,7 +6,7 @@ network:
   zmq_private_key: ${QSERVER_ZMQ_PRIVATE_KEY_FOR_SERVER}
   # The key does not guard what is published.
   zmq_publish_console: false
-  redis_addr: unix://${QW_SERVERS}/redis.sock
+  redis_addr: 127.0.0.1:60590
 startup:
   startup_module: qw_bluesky.profiles.startup
   existing_plans_and_devices_path: ${QW_SERVERS}/plans_and_devices.yaml

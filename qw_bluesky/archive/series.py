@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from qw_bluesky.archive.entry import Entry, rate_hz
+from qw_bluesky.archive.entry import Entry
 from qw_bluesky.archive.record import Record
 
 
@@ -31,17 +31,16 @@ def point(entry: Entry) -> Point:
 
 
 def is_series(entry: Entry) -> bool:
-    """Whether its scans watch one table over hours. Those of other runs are steps to a result."""
+    """Whether it watches one target for hours, and so has more than one point."""
     return entry.kind == "hold" or entry.start.get("plan_name") == "hold"
 
 
 def points(entry: Entry, run: Record) -> list[Point]:
-    """One for each scan, and one for the run's failure."""
+    """One for each check, and one for the run's failure."""
     whole = point(entry)
-    ended = {c.get("scan"): c.get("bench_time") for c in run.streams.get("primary", [])}
     label = f"{whole.label}, held"
     return [
-        Point(time, label, whole.simulated, False, scan.get("fidelity"), rate_hz(scan))
-        for scan in run.streams.get("scans", [])
-        if (time := ended.get(scan.get("scan")))
+        Point(row["bench_time"], label, whole.simulated, False, row["fidelity"], row.get("rate_hz"))
+        for row in run.streams.get("checks", [])
+        if {"bench_time", "fidelity"} <= row.keys()
     ] + [whole] * whole.failed

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
-from qw_bluesky.archive import frames, series
+from qw_bluesky.archive import frames, night, series
 from qw_bluesky.archive.entry import Entry
 from qw_bluesky.archive.identity import bench_key
 from qw_bluesky.archive.index import Index
@@ -177,6 +177,35 @@ class Runs:
         with new_figure(path, TREND_SIZE_IN) as figure:
             draw_trend(figure, points)
         return figure
+
+    def report(
+        self, path: PathLike = "report.html", *, figures: int = 100, **filters: Any
+    ) -> dict[str, Any]:
+        """Write the morning's page as one HTML file, and return its counts.
+
+        It has the runs that `find` lists for `filters`; with none, the 24 hours up to the latest
+        run, and all of that run's campaign. Each has a sketch, and up to `figures` a full figure.
+        """
+        from qw_bluesky.archive.export import replacing
+        from qw_bluesky.display.report import render
+        from qw_bluesky.files import whole_number
+
+        def campaign(name: Any) -> list[Entry]:
+            return self.entries(campaign=name)
+
+        page, figures = Path(path).expanduser(), whole_number("figures", figures)
+        if page.suffix.lower() not in (".html", ".htm"):
+            raise ValueError(f"{page}: a report's name must end in .html.")
+        if not filters:
+            # The margin covers the rounding of a time to microseconds.
+            filters = {"since": night.beginning(self._some({"last": 1})[0][0], campaign) - 1e-3}
+        found = self._some(filters)
+        entries, files = [entry for entry, _ in found], {entry.uid: f for entry, f in found}
+        summary = night.summarize(entries, campaign)
+        with replacing(page) as draft:
+            text = render(entries, lambda e: Record(files[e.uid].documents()), summary, figures)
+            draft.write_text(text, encoding="utf-8", errors="backslashreplace")
+        return {"file": str(page)} | summary
 
     def __repr__(self) -> str:
         latest = self.entries(last=10)[::-1]

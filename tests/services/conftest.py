@@ -45,11 +45,14 @@ class Services:
         self.settings = dict(each.split("=", 1) for each in exports)
         # The shipped settings, on ports that are free.
         with contextlib.ExitStack() as stack:
-            held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(4)]
-            tiled, control, info, self.postgres_port = (str(s.getsockname()[1]) for s in held)
+            held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(5)]
+            tiled, control, info, redis, self.postgres_port = (
+                str(s.getsockname()[1]) for s in held
+            )
         for name, ports in {
             "tiled.yml": {"8000": tiled},
-            "queueserver.yml": {"60615": control, "60625": info},
+            "queueserver.yml": {"60615": control, "60625": info, "60590": redis},
+            "redis.conf": {"60590": redis},
         }.items():
             text = (self.folder / name).read_text()
             for shipped, free in ports.items():
@@ -136,7 +139,11 @@ class Services:
         self.start("tiled", "serve", "config", "tiled.yml", ready=answers)
 
     def start_queue(self, **settings):
-        self.start("redis-server", "redis.conf", ready=(self.folder / "redis.sock").exists)
+        self.start(
+            "redis-server",
+            "redis.conf",
+            ready=lambda: "Ready to accept" in self.log("redis-server"),
+        )
         self.start(
             *("start-re-manager", "--config", "queueserver.yml"),
             ready=lambda: "manager_state" in self.qserver("status"),
@@ -153,7 +160,7 @@ class Services:
 
 @pytest.fixture(scope="session")
 def running_services():
-    # Not pytest's folder, which another user cannot enter and which is too long for a socket.
+    # Not pytest's folder, which another user cannot enter.
     with tempfile.TemporaryDirectory(prefix="qw-") as root:
         services = Services(Path(root))
         try:

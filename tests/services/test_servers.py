@@ -152,7 +152,7 @@ def test_a_queued_plan_runs_and_is_read_back_from_postgresql(services, tmp_path)
     for process in [*roots, *(child for root in roots for child in root.children(recursive=True))]:
         with contextlib.suppress(psutil.NoSuchProcess):
             listening += [c.laddr.ip for c in process.net_connections() if c.status == "LISTEN"]
-    assert len(listening) >= 3
+    assert len(listening) >= 4
     assert set(listening) == {"127.0.0.1"}
     services.qserver("environment", "close")
     until("'worker_environment_exists': False")
