@@ -17,8 +17,10 @@ import bluesky.plans
 import numpy
 from bluesky.run_engine import RunEngineResult
 from bluesky.simulators import summarize_plan
+from bluesky.utils import MsgGenerator
 
 from qw_bluesky import plans, walk
+from qw_bluesky.display.spread import plot_robustness
 from qw_bluesky.display.text import fidelity_text
 from qw_bluesky.lab.session import Lab, open_lab
 
@@ -66,8 +68,21 @@ def namespace(lab: Lab) -> dict[str, Any]:
         "bp": bluesky.plans,
         "bps": bluesky.plan_stubs,
         "np": numpy,
+        "plot_robustness": plot_robustness,
         "summarize_plan": summarize_plan,
     }
+
+
+def _queue_namespace(lab: Lab) -> dict[str, Any]:
+    """The same, with only the plans that can stand alone in a queue."""
+
+    def apply_coin_table(table: str) -> MsgGenerator[None]:
+        """Turn the plates to the table in this file."""
+        yield from plans.apply_coin_table(table)  # the queue would hang on the table it returns
+
+    names = namespace(lab) | {"apply_coin_table": apply_coin_table}
+    del names["scan_modes"]  # it needs an open run
+    return names
 
 
 def start(shell: Any, lab: Lab) -> None:
@@ -148,5 +163,7 @@ def _in_queue_server() -> bool:
 
 
 if __name__ == "__main__" or _in_queue_server():  # these read the module's own names
-    globals().update(namespace(_open_from_environment()))
+    globals().update(
+        (_queue_namespace if _in_queue_server() else namespace)(_open_from_environment())
+    )
     _open_from_environment().watch()

@@ -7,12 +7,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from qw_bluesky.display.spread import plot_robustness
     from qw_bluesky.lab.runs import open_runs
     from qw_bluesky.lab.session import open_lab
     from qw_bluesky.walk import (
         CoinTable,
         classical_fidelity,
         fidelity,
+        robustness,
         simulate,
         total_variation,
         train,
@@ -24,6 +26,8 @@ __all__ = [
     "fidelity",
     "open_lab",
     "open_runs",
+    "plot_robustness",
+    "robustness",
     "simulate",
     "total_variation",
     "train",
@@ -33,6 +37,7 @@ __all__ = [
 _HOMES = dict.fromkeys(__all__, "walk") | {
     "open_lab": "lab.session",
     "open_runs": "lab.runs",
+    "plot_robustness": "display.spread",
     "load_ipython_extension": "profiles.startup",
 }
 

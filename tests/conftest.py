@@ -6,7 +6,7 @@ from bluesky import RunEngine
 from hypothesis import settings
 
 from qw_bluesky import open_lab
-from qw_bluesky.archive import copier
+from qw_bluesky.archive import background, copier
 
 # Channel Access stays on loopback.
 os.environ.update(
@@ -27,6 +27,7 @@ def _own_folders(tmp_path, monkeypatch):
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
     monkeypatch.setattr(platformdirs, "user_cache_path", lambda *_: tmp_path / "cache")
     monkeypatch.setattr(copier, "_DELAY_S", 3600)  # only the tests of it pay for its process
+    monkeypatch.setattr(background, "NICENESS", 0)  # or other tests' load would starve it
     monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.delenv("QW_PROFILE", raising=False)
     monkeypatch.delenv("QW_SEED", raising=False)

@@ -21,7 +21,7 @@ from qw_bluesky.display.history import TREND_SIZE_IN, draw_trend
 from qw_bluesky.display.text import job_text, run_text, target_text
 from qw_bluesky.display.view import headline
 
-_SKETCH_WIDTH, _SKETCH_HEIGHT = 120, 32
+_SKETCH_SIZE = (120, 32)
 log = logging.getLogger(__name__)
 
 
@@ -84,15 +84,13 @@ def _sketch(run: Record) -> dict[str, str] | None:
     measured, target = scan.get("measured"), scan.get("target")
     if not (measured and target) or "cases" in run.result:
         return None
-    pitch, scale = _SKETCH_WIDTH / len(measured), (_SKETCH_HEIGHT - 2) / max(*measured, *target)
+    width, height = _SKETCH_SIZE
+    pitch, scale = width / len(measured), (height - 2) / max(*measured, *target)
     bars = (
-        f"M{(i + 0.15) * pitch:.4g} {_SKETCH_HEIGHT}v{-p * scale:.1f}h{0.7 * pitch:.3g}V{_SKETCH_HEIGHT}"
+        f"M{(i + 0.15) * pitch:.4g} {height}v{-p * scale:.1f}h{0.7 * pitch:.3g}V{height}"
         for i, p in enumerate(measured)
     )
-    marks = (
-        f"M{i * pitch:.4g} {_SKETCH_HEIGHT - p * scale:.1f}h{pitch:.3g}"
-        for i, p in enumerate(target)
-    )
+    marks = (f"M{i * pitch:.4g} {height - p * scale:.1f}h{pitch:.3g}" for i, p in enumerate(target))
     return {"bars": "".join(bars), "marks": "".join(marks)}
 
 

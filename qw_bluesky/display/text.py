@@ -41,6 +41,9 @@ def run_text(run: RunView) -> str:
 
     start, result = run.start, run.result
     parts = [f"{headline(start)}  uid {start['uid'][:8]}"]
+    for kind in ("calibration", "alignment"):
+        if uid := start.get(f"{kind}_uid"):
+            parts[0] += f"\nWith the {kind} of run {printable(uid)[:8]}."
     if not result:
         counts = len(run.streams.get("primary", []))
         return f"{parts[0]}\n{ending_text(run.stop)} It has {counts} primary events."

@@ -22,6 +22,7 @@ from qw_bluesky.devices.bench import as_current
 from qw_bluesky.display.live import LivePlot, LiveScans
 from qw_bluesky.display.progress import print_progress
 from qw_bluesky.lab.assembly import assemble
+from qw_bluesky.lab.calibrations import restore_calibration
 from qw_bluesky.lab.campaigns import LabLedger
 from qw_bluesky.lab.engine import WhileWaiting, event_loop
 from qw_bluesky.lab.profile import Profile, load_profile
@@ -64,6 +65,7 @@ class Lab:
             journal.prepare()
             journal.when_stored.append(Index(journal).add)
             self.runs = Runs(journal, self.bench)
+            restore_calibration(self.bench, self.runs)
             self._catalog: Catalog | SharedCatalog
             self._catalog, copier = _catalog_and_copier(self.data_dir, shared)
             for each in (self._catalog, copier, journal):
@@ -147,6 +149,8 @@ def open_lab(
     server: str | None = None,
 ) -> Lab:
     """Open a bench and a data folder, moving nothing. Use it in a ``with``, or call `close`.
+
+    The bench starts from its latest calibration and alignment in that folder.
 
     Parameters
     ----------
