@@ -88,14 +88,7 @@ def train(
         else:
             flat, history = descend(wanted, jones, goal or 0.9999, max_iterations)
         if step_deg is not None:
-            residual = wanted - Walk(flat, jones).probabilities
-            optics = functools.partial(Walk, jones=jones)
-            found = [snap(flat, step_deg)]
-            for distrust in (0.01, 0.003):  # the second looks further afield
-                found.append(correct(flat, residual, optics, step_deg=step_deg, distrust=distrust))
-                if _fidelity(found[-1], wanted, jones) > 0.9997:
-                    break
-            flat = max(found, key=lambda angles: _fidelity(angles, wanted, jones))
+            flat = _on_steps(flat, wanted, jones, step_deg)
     return Training(CoinTable(flat), wanted, light, method, _fidelity(flat, wanted, jones), history)
 
 
@@ -106,6 +99,18 @@ def untrained(
     light = _choose_light(target, polarization)
     fidelity = _fidelity(table.flat_deg, target, jones_vector(light))
     return Training(table, target, light, _check_method(method), fidelity, [fidelity])
+
+
+def _on_steps(flat_deg: Floats, target: Floats, jones: Complexes, step_deg: float) -> Floats:
+    """The best of the nearby settings of the mounts, looking ever further afield."""
+    optics, found = functools.partial(Walk, jones=jones), [snap(flat_deg, step_deg)]
+    for distrust in (0.01, 0.003, 0.003, 0.001):
+        residual = target - optics(flat_deg).probabilities
+        flat_deg = correct(flat_deg, residual, optics, step_deg=step_deg, distrust=distrust)
+        found.append(flat_deg)
+        if _fidelity(flat_deg, target, jones) > 0.9997:
+            break
+    return max(found, key=lambda angles: _fidelity(angles, target, jones))
 
 
 def _check_method(method: str) -> str:
