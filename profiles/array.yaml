@@ -19,7 +19,7 @@ twin:
   fibre_rotation_deg: 1.0
   centre_error_mm: 0.02
   coupling_spread: 0.02
-  pair_rate_hz: 4.8e+6
+  pair_rate_hz: 5.2e+6
   dark_rate_hz: 200
   dead_time_ns: 22
   jitter_ps: 350

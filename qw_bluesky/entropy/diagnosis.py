@@ -110,7 +110,8 @@ class Survey(NamedTuple):
         elif not odd[0] and fell[1:].any() and (len(odd) == 2 or odd.sum() > 1):
             cause = "The beam was blocked, or the signal detection failed,"
         else:
-            cause = f"{['The herald detector', *names][odd.argmax()]} was dead or stuck, or its light changed,"
+            name = ["The herald detector", *names][odd.argmax()]
+            cause = f"{name} was dead or stuck, or its light changed,"
         raise HealthError(f"{cause} for part of a gate.", "unsteady")
 
     def check_dead_time(self, longest_ns: float, names: Sequence[str]) -> None:

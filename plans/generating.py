@@ -1,0 +1,220 @@
+"""Deliver random numbers."""
+
+import contextlib
+import io
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from bluesky import preprocessors
+from bluesky.utils import Msg, MsgGenerator
+
+from qw_bluesky.devices.abilities import check_tagging
+from qw_bluesky.devices.bench import Bench, resolve_bench
+from qw_bluesky.entropy.delivery import Delivery
+from qw_bluesky.entropy.health import HealthError
+from qw_bluesky.entropy.output import PrivateFile
+from qw_bluesky.entropy.source import Source
+from qw_bluesky.entropy.symbols import dead_time_gain
+from qw_bluesky.plans.events import save_values
+from qw_bluesky.plans.motion import start_and_wait
+from qw_bluesky.plans.run import Run
+from qw_bluesky.plans.tagging import as_counts, deliver, take_round
+from qw_bluesky.plans.tuning import Tuning
+from qw_bluesky.walk.estimate import Count
+from qw_bluesky.walk.polarization import PolarizationLike
+from qw_bluesky.walk.summary import encode_outcome
+from qw_bluesky.walk.targets import TargetLike
+
+_MOST_SEED_BYTES = 2**17
+
+
+def generate(
+    target: TargetLike,
+    count: int,
+    *,
+    output: Any = None,
+    format: str = "symbols",
+    goal: float | None = 0.995,
+    refine: int | None = None,
+    tolerance: float = 0.02,
+    error: float = 1e-20,
+    extractor_seed: Any = None,
+    store_numbers: bool = False,
+    store_tags: bool = False,
+    count_time: float | None = None,
+    polarization: PolarizationLike | None = None,
+    method: str = "gradient",
+    start: Any = None,
+    bench: Bench | None = None,
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator[dict[str, Any]]:
+    """Train and refine a table for `target`, then turn time tags into `count` random numbers.
+
+    With a detector at each mode, a symbol is the mode of one heralded photon. With one coupler,
+    records from each mode are overlaid, and the randomness lies in emission and detection times.
+    A twin's numbers are pseudo-random, and its seed reproduces them.
+
+    A failed check raises a `HealthError` before the failing block is written.
+
+    Parameters
+    ----------
+    target, count_time, polarization, method, start, bench, md
+        As for `train_and_measure`.
+    count
+        How many symbols, or bits.
+    output
+        A path, for a file that only its owner can read; an open binary file; or a function, which
+        is called with the bytes of each block.
+    format
+        ``"symbols"``: the mode's index, one a byte. ``"text"``: positions, one a line.
+        ``"bits"``: uniform, eight a byte, with zeros to fill the last.
+    goal, refine
+        The fidelity to refine to, and the most corrections. ``refine=0`` makes none.
+    tolerance
+        Raise an alarm when the symbols are confidently further than this from the target, in
+        total variation.
+    error
+        How far the bits of each block may be from uniform, in total variation.
+    extractor_seed
+        Uniformly random bytes for the Toeplitz hash, or a file of them; 128 KiB are always enough.
+        By default the operating system's.
+    store_numbers, store_tags
+        Put the output, or the time tags that reveal it, into the run's documents.
+
+    Returns
+    -------
+    dict
+        That of `train_and_measure`, with ``way, pseudo_random, delivered, achieved,
+        achieved_total_variation, min_entropy, noise_share, health``, rates, and no numbers.
+
+    Examples
+    --------
+    >>> RE(generate("gaussian", 1_000_000, output="symbols.bin"))
+    """
+    bench = resolve_bench(bench)
+    counter = bench.counter
+    check_tagging(counter, "signal", "Generating random numbers")
+    goal = None if refine == 0 else goal
+    tuning = Tuning(bench, target, refine=refine or 0, goal=goal, count_time=count_time)
+    sink = _Sink(output, store_numbers)
+    seed = _read_seed(extractor_seed)
+    delivery = Delivery(
+        tuning.target, count, format, sink.write, tolerance=tolerance, error=error, seed=seed
+    )
+    marks = {"way": "overlay" if bench.coupler.axes else "array", "pseudo_random": bench.simulated}
+    arguments = {
+        "count": delivery.count,
+        "format": format,
+        "output": sink.path,
+        "tolerance": tolerance,
+        "error": error,
+        "store_numbers": store_numbers,
+        "store_tags": store_tags,
+        "start": None if start is None else getattr(start, "uid", "a given table"),
+    }
+    seen: list[Count] = []
+
+    def as_delivered(count: Count) -> Count:
+        seen.append(count)
+        return _without_dead_time(count, counter.dead_time_ns)
+
+    yield from tuning.train(polarization, method, start)
+    run = Run(bench, tuning.describe("generate", **arguments) | marks, md, as_delivered)
+
+    def body() -> MsgGenerator[dict[str, Any]]:
+        opened = bench.clock.time()
+        refined = yield from tuning.refine(run)
+        setting = bench.awp.moves(tuning.polarization) + bench.table_moves(tuning.table)
+        if not seen:  # a dry run shows one round
+            yield from take_round(bench, setting, None, 0, False)
+            return {}
+        source = Source(
+            delivery,
+            tuning.target,
+            as_counts(seen[-len(tuning.target) :]),
+            array=not bench.coupler.axes,
+            dead_time_ns=counter.dead_time_ns,
+        )
+        began = bench.clock.time()
+
+        def outcome(alarm: str) -> dict[str, Any]:
+            spent_s = max(float(bench.clock.time() - began), 1e-9)
+            rates = {
+                "delivered_hz": delivery.delivered / spent_s,
+                "symbols_hz": source.tally["symbols"] / spent_s,
+                "heralds_hz": source.tally["heralds"] / max(source.gates_s, 1e-9),
+                "generating_s": spent_s,
+            }
+            what = {"kind": "random", "format": format, "count": delivery.count, "alarm": alarm}
+            return refined | marks | what | rates | delivery.results() | {"tally": source.tally}
+
+        try:
+            yield from deliver(bench, setting, source, delivery, sink.to_store, store_tags)
+        except HealthError as alarm:
+            alarm.args = (f"{alarm} The output stopped after {delivery.delivered:,} of {count:,}.",)
+            yield from save_values("alarms", {"test": alarm.test, "message": str(alarm)})
+            stopped = outcome(str(alarm)) | {"bench_s": float(bench.clock.time() - opened)}
+            yield from save_values("outcome", encode_outcome(stopped))
+            raise
+        return outcome("")
+
+    with contextlib.closing(sink):
+        untag = start_and_wait([Msg("set", counter.tagging, "off")])
+        return (yield from run.record(preprocessors.finalize_wrapper(body(), untag)))
+
+
+def _without_dead_time(count: Count, dead_time_ns: float) -> Count:
+    """A count as the symbols will follow it, so that refinement steers what is delivered."""
+    coincidences, singles, heralds, time_s, window_ns = count
+    if not min(count) > 0:
+        return count
+    paired = max(coincidences - singles * heralds * window_ns * 1e-9 / time_s, 0)
+    gain = dead_time_gain(paired / time_s, singles / time_s, heralds / time_s, dead_time_ns)
+    return count._replace(coincidences=coincidences + paired * (gain - 1))
+
+
+class _Sink:
+    """Where the numbers go."""
+
+    def __init__(self, output: Any, store: bool) -> None:
+        self.path = os.fspath(output) if isinstance(output, str | os.PathLike) else None
+        self._file = None if self.path is None else PrivateFile(self.path)
+        target = self._file or output
+        self._writers: list[Callable[[bytes], object]] = []
+        #: Blocks that are still to be put in the run.
+        self.to_store: list[bytes] = []
+        if target is not None or not store:
+            write = getattr(target, "write", target)
+            if not callable(write) or isinstance(target, io.TextIOBase):
+                raise ValueError(
+                    "The numbers need somewhere to go: give output a path, a file opened with "
+                    f"'wb' or a function, not {output!r}."
+                )
+            self._writers.append(write)
+        if store:
+            self._writers.append(self.to_store.append)
+
+    def write(self, data: bytes) -> None:
+        for write in self._writers:
+            write(data)
+
+    def close(self) -> None:
+        self._writers = []  # an aborted run's last round may still be on its thread
+        if self._file:
+            self._file.close()
+
+
+def _read_seed(seed: Any) -> bytes | None:
+    if seed is None or isinstance(seed, bytes | bytearray):
+        return None if seed is None else bytes(seed)
+    if not isinstance(seed, str | os.PathLike):
+        raise ValueError(f"extractor_seed must be bytes or a path, not {type(seed).__name__}.")
+    try:
+        with Path(seed).expanduser().open("rb") as file:
+            return file.read(_MOST_SEED_BYTES)
+    except OSError as error:
+        raise ValueError(
+            f"The extractor's seed {seed} cannot be read ({error.strerror})."
+        ) from None

@@ -1,0 +1,148 @@
+"""``qw random``."""
+
+import contextlib
+import decimal
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qw_bluesky.cli import options
+from qw_bluesky.cli.running import opened_lab, run_plan
+
+_BROKEN_PIPE = 141  # as a shell reports it
+
+
+def random(
+    target: options.Target,
+    count: Annotated[
+        str, typer.Option(metavar="N", help="How many symbols, or bits: 1000000 or 1e6.")
+    ],
+    format: Annotated[
+        str,
+        typer.Option(
+            help="text: positions, one a line. symbols: the mode's index, one a byte. "
+            "bits: uniform, eight a byte."
+        ),
+    ] = "text",
+    output: Annotated[
+        str, typer.Option(metavar="FILE", help="Only you can read it. - is standard output.")
+    ] = "-",
+    goal: Annotated[float, typer.Option(help="The fidelity to refine to first.")] = 0.995,
+    refine: Annotated[
+        int | None, typer.Option(help="The most corrections. 0 uses the table as trained.")
+    ] = None,
+    tolerance: Annotated[
+        float, typer.Option(help="Stop if the total variation from the target passes this.")
+    ] = 0.02,
+    error: Annotated[
+        float, typer.Option(help="How far each block's bits may be from uniform.")
+    ] = 1e-20,
+    extractor_seed: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Random bytes for the Toeplitz hash; 128 KiB are always enough. "
+            "By default the operating system's.",
+        ),
+    ] = None,
+    store_numbers: Annotated[
+        bool, typer.Option("--store-numbers", help="Keep the numbers in the run too.")
+    ] = False,
+    store_tags: Annotated[
+        bool, typer.Option("--store-tags", help="Keep the time tags, which reveal the numbers.")
+    ] = False,
+    polarization: options.Polarization = None,
+    method: options.Method = "gradient",
+    count_time: Annotated[
+        float | None, typer.Option(help="Seconds at each mode while refining.")
+    ] = None,
+    profile: options.Profile = "sim",
+    data: options.Data = None,
+    seed: options.Seed = None,
+    steps: options.TwinSteps = None,
+    realtime: options.Realtime = False,
+    as_json: options.Json = False,
+) -> None:
+    """Train, refine, and deliver random numbers that follow a target.
+
+    With a detector at each mode (--profile array), a symbol is one photon's mode. With one
+    coupler, records from each mode are overlaid, and the randomness lies in emission and
+    detection times. A twin's numbers are pseudo-random, and --seed reproduces its symbols.
+    """
+    from qw_bluesky.entropy import HealthError
+    from qw_bluesky.entropy.notices import PSEUDO_RANDOM
+    from qw_bluesky.plans.generating import generate
+
+    wanted = _whole(count)
+    piped = output in ("-", "/dev/stdout")
+    sink = _standard_output(format, as_json) if piped else output
+    with opened_lab(
+        profile, data, seed, steps=steps, realtime=realtime or None, quiet=piped or as_json
+    ) as lab:
+        if piped and sys.stderr.isatty():
+            lab.watch()
+        plan = generate(
+            target,
+            wanted,
+            output=sink,
+            format=format,
+            goal=goal,
+            refine=refine,
+            tolerance=tolerance,
+            error=error,
+            extractor_seed=extractor_seed,
+            store_numbers=store_numbers,
+            store_tags=store_tags,
+            polarization=polarization,
+            method=method,
+            count_time=count_time,
+        )
+        if lab.bench.simulated:
+            # Said at the start too, since the run may never reach its summary.
+            lab.RE.subscribe(lambda *_: print(PSEUDO_RANDOM, file=sys.stderr), "start")
+        try:
+            result = run_plan(lab, plan)
+        except BrokenPipeError:
+            # Python would try to flush again as it exits.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+            raise typer.Exit(_BROKEN_PIPE) from None
+        except (HealthError, OSError) as fault:
+            print(f"Error: {fault}", file=sys.stderr)
+            raise typer.Exit(1) from None
+        if not as_json:
+            print(f"\n{lab.runs[str(result['uid'])]}")
+    if as_json:
+        options.print_json(result)
+
+
+def _whole(text: str) -> int:
+    with contextlib.suppress(ArithmeticError, ValueError):
+        value = decimal.Decimal(text)
+        if 1 <= value <= 10**15 and value == int(value):
+            return int(value)
+    raise ValueError(f"--count must be a whole number from 1 to 1e15, not {text!r}.")
+
+
+def _standard_output(format: str, as_json: bool) -> Callable[[bytes], None]:
+    from qw_bluesky.entropy.output import keep_private
+
+    if as_json:
+        raise ValueError("--json takes standard output. Give the numbers a file with --output.")
+    if format in ("symbols", "bits") and sys.stdout.isatty():
+        raise ValueError(f"The format {format} is not for a terminal. Use --output or a pipe.")
+    stream = sys.stdout.buffer
+    with contextlib.suppress(OSError):  # it may have no descriptor, or be another's file
+        keep_private(stream.fileno())
+
+    def write(data: bytes) -> None:
+        stream.write(data)
+        stream.flush()
+
+    return write
+
+
+COMMANDS = (random,)

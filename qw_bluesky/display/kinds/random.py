@@ -1,0 +1,69 @@
+"""A run of `generate`."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from qw_bluesky.display.text import grid
+from qw_bluesky.display.view import printable
+from qw_bluesky.entropy.notices import PSEUDO_RANDOM, WAYS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def text(result: Mapping[str, Any]) -> str:
+    unit = "bits" if result["format"] == "bits" else "symbols"
+    lines = [
+        f"Delivered {result['delivered']:,} of {result['count']:,} {unit}, "
+        f"at {result['delivered_hz']:,.0f} a second of bench time.",
+        f"Way: {result['way']}; {WAYS[result['way']]}",
+    ]
+    if result["alarm"]:
+        lines.insert(0, f"ALARM: {printable(result['alarm'])}")
+    if result.get("goal_met") is False:
+        lines.append(f"Refinement did NOT confirm its goal: F = {result['fidelity']:.4f}.")
+    if "achieved" in result:
+        columns = zip(result["positions"], result["target"], result["achieved"], strict=True)
+        rows = [(f"{x:+d}" if x else " 0", f"{t:.4f}", f"{p:.4f}") for x, t, p in columns]
+        health = result["health"]
+        lines += [
+            f"\n{grid(['x', 'target', 'achieved'], rows)}\n",
+            f"Total variation {result['achieved_total_variation']:.4f} over the "
+            f"{result['symbols_tested']:,} symbols tested (tolerance {health['tolerance']:g}).",
+            f"Min-entropy credited: {result['min_entropy']:.3f} bits a symbol, "
+            f"with {result['noise_share']:.2%} of the symbols counted as noise.",
+            f"Health: longest run {health['longest_run']} (cutoff {health['repetition_cutoff']}), "
+            f"most in a window {health['most_in_window']} (cutoff {health['proportion_cutoff']}).",
+        ]
+        if health["independence_p"] is not None:
+            lines.append(f"Independence of neighbours: p = {health['independence_p']:.2g}.")
+    if extractor := result.get("extractor"):
+        lines.append(
+            f"Toeplitz hash: error at most {extractor['error']:.2g}, "
+            f"seed from the {extractor['seed_origin']}."
+        )
+    return "\n".join([*lines, *[f"\n{PSEUDO_RANDOM}"] * result["pseudo_random"]])
+
+
+def draw(figure: "Figure", result: Mapping[str, Any], streams: Mapping[str, Any]) -> None:
+    left, right = figure.subplots(1, 2)
+    x = result["positions"]
+    if "achieved" in result:
+        left.bar(x, result["achieved"], width=1.4, label="symbols")
+    left.plot(x, result["target"], "k_", markersize=min(30, 150 / len(x)), label="target")
+    title = "Pseudo-random symbols" if result["pseudo_random"] else "Symbols"
+    left.set(xlabel="position x", ylabel="probability", title=f"{title}, by {result['way']}")
+    left.set_xticks(x[:: 1 + len(x) // 12])
+    left.margins(x=0.1, y=0.2)
+    left.set_ylim(bottom=0)
+    left.legend(loc="upper center", ncols=2)
+
+    rounds = [row for row in streams.get("rounds", []) if row["round_symbols"]]
+    distances = [row["total_variation"] for row in rounds]
+    right.plot([row["round"] + 1 for row in rounds], distances, ".-", label="raw symbols")
+    right.axhline(result["health"]["tolerance"], color="tab:red", ls="--", label="tolerance")
+    title = "Stopped by an alarm" if result["alarm"] else "Distance from the target"
+    right.set(xlabel="round", ylabel="total variation", title=title)
+    right.set_ylim(bottom=0)
+    right.locator_params(axis="x", integer=True, min_n_ticks=1)
+    right.legend()
