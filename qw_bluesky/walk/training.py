@@ -89,7 +89,10 @@ def train(
             flat, history = descend(wanted, jones, goal or 0.9999, max_iterations)
         if step_deg is not None:
             flat = _on_steps(flat, wanted, jones, step_deg)
-    return Training(CoinTable(flat), wanted, light, method, _fidelity(flat, wanted, jones), history)
+    reached = _fidelity(flat, wanted, jones)
+    if step_deg is None:
+        history[-1] = reached  # the compiled loop rounds differently
+    return Training(CoinTable(flat), wanted, light, method, reached, history)
 
 
 def untrained(
