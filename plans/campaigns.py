@@ -111,7 +111,7 @@ class _Sitting:
         night, progress = self._night, self._progress
         title = f"Campaign {night.name!r}" + (" [SIMULATED]" if self._bench.simulated else "")
         if progress.changed:
-            self.tell("begin", f"{night.path} has changed, but not in any job that is done.")
+            self.tell("begin", f"{night.path} has changed. The jobs that are done are kept.")
         if not progress.left:
             hint = "--retry-failed or --again" if progress.failed else "--again"
             self.tell("begin", f"{title} is already finished: {self._tally()}. See {hint}.")
@@ -130,9 +130,13 @@ class _Sitting:
         md, title = self._md | progress.metadata(number), f"Job {number} ({job.label})"
         self.tell("start", title)
         left_s = self._time_left_s()
+
+        def hear(text: str) -> None:
+            self.tell("notice", f"Job {number}: {text}")
+
         with self._bench.waiting_for_source(min(settings.source_wait_s, left_s)):
             plan = job_plan(job, self._bench, md, time_left_s=left_s)
-            ending = yield from contained(plan, self._ledger.fatal)
+            ending = yield from contained(plan, self._ledger.fatal, hear)
         if not ending.opened:
             ending = yield from self._record(ending, job.plan, job.md | md)
         if ending.succeeded:

@@ -9,7 +9,9 @@ from typing import Any, Literal, NamedTuple, Self
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.plans.campaign_file import Campaign
 
-Event = Literal["begin", "start", "done", "retry", "failed", "stopped", "interrupted", "end"]
+Event = Literal[
+    "begin", "start", "notice", "done", "retry", "failed", "stopped", "interrupted", "end"
+]
 
 
 class Attempt(NamedTuple):

@@ -1,6 +1,7 @@
 """Going on after a fault, without leaving the RunEngine."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,8 +51,12 @@ class Ending:
     reason: str = ""
 
 
-def contained(plan: MsgGenerator[Any], fatal: tuple[type[Exception], ...]) -> MsgGenerator[Ending]:
-    """Run `plan`, and return its failure instead of raising it.
+def contained(
+    plan: MsgGenerator[Any],
+    fatal: tuple[type[Exception], ...],
+    hear: Callable[[str], None] = lambda text: None,
+) -> MsgGenerator[Ending]:
+    """Run `plan`, and return its failure instead of raising it. `hear` gets what it announces.
 
     An interruption or a `fatal` error is raised, and closes the run as aborted. Left alone,
     ``RE.stop()`` would store half a run as a success, and a full disk as the plan's failure.
@@ -75,6 +80,8 @@ def contained(plan: MsgGenerator[Any], fatal: tuple[type[Exception], ...]) -> Ms
             elif message.command == "close_run":
                 is_open, message = False, _aborting(cut) if cut else message
                 ending.succeeded = message.kwargs.get("exit_status") in (None, "success")
+            elif message.command == "null" and "notice" in message.kwargs:
+                hear(message.kwargs["notice"])
             try:
                 reply, error = (yield message), None
             except Exception as thrown:

@@ -30,3 +30,8 @@ def wait(bench: Bench, seconds: float) -> MsgGenerator[None]:
             yield Msg("sleep", None, max(0.0, end - time.monotonic()))
 
         yield from restartable(sleep)
+
+
+def announce(text: str) -> MsgGenerator[None]:
+    """Say why nothing is happening. A campaign shows and logs it, and a RunEngine ignores it."""
+    yield Msg("null", notice=text)

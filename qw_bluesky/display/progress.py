@@ -69,7 +69,7 @@ def listing_text(listing: Mapping[str, Any]) -> str:
     if late := sum(job["state"] == "too late" for job in listing["jobs"]):
         lines.append(f"{late} of them would not start before its end time.")
     if listing["file_changed"]:
-        lines.append("The file has changed, but not in any job that is done.")
+        lines.append("The file has changed. The jobs that are done are kept.")
     return "\n".join([*lines, "Times are from a rehearsal on a twin. Nothing has moved."])
 
 

@@ -7,6 +7,7 @@ import html
 import logging
 import os
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from qw_bluesky.lab.webhook import Webhook
 from qw_bluesky.plans.campaign_file import Campaign
 from qw_bluesky.plans.ledger import Attempt, Event, Ledger, Progress
 
+_POSTED = ("retry", "failed", "stopped", "interrupted", "end")
 _MOST_FAILURES_POSTED = 10  # a dead bench fails every job
 log = logging.getLogger(__name__)
 
@@ -38,7 +40,7 @@ class LabLedger(Ledger):
         self.webhook_url: str | None = None
         self._log: Path | None = None
         self._webhook: Webhook | None = None
-        self._failures_posted = 0
+        self._heard: Counter[Event] = Counter()
 
     def attempts(self, campaign: Campaign) -> Iterator[Attempt]:
         # A rehearsal on a twin must not pass for the real bench's work.
@@ -79,7 +81,7 @@ class LabLedger(Ledger):
                 path.open("a").close()
             except OSError as error:
                 raise ValueError(f"The log {path} cannot be written: {error.strerror}.") from None
-            self._log, self._webhook, self._failures_posted = path, webhook, 0
+            self._log, self._webhook, self._heard = path, webhook, Counter()
             yield
         finally:
             lock.release()
@@ -89,9 +91,8 @@ class LabLedger(Ledger):
     def note(self, event: Event, text: str, progress: Progress) -> None:
         text, jobs = printable(text), len(progress.campaign.jobs)
         self._write(text if event != "start" else f"{text} starts.")
-        self._failures_posted += event == "failed"
-        trouble = event == "failed" and self._failures_posted <= _MOST_FAILURES_POSTED
-        if self._webhook and (trouble or event in ("stopped", "interrupted", "end")):
+        self._heard[event] += 1
+        if self._webhook and event in _POSTED and self._heard[event] <= _MOST_FAILURES_POSTED:
             mark = "[SIMULATED] " * self._bench.simulated
             line = text if event == "end" else f"{mark}{progress.campaign.name}: {text}"
             summary = progress.summary()
