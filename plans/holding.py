@@ -1,5 +1,6 @@
 """Keep a distribution on target for hours."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,7 +15,7 @@ from qw_bluesky.plans.recovery import settle
 from qw_bluesky.plans.run import Run
 from qw_bluesky.plans.stubs import apply_coin_table
 from qw_bluesky.plans.tuning import Tuning
-from qw_bluesky.plans.waiting import wait
+from qw_bluesky.plans.waiting import announce, wait
 from qw_bluesky.walk.drift import DriftWatch
 from qw_bluesky.walk.estimate import Estimate, NoLightError
 from qw_bluesky.walk.metrics import fidelity
@@ -112,7 +113,7 @@ class _Hold(Run):
             yield from wait(self._bench, due_s - self._elapsed_s())
             try:
                 yield from self._check()
-            except NoLightError:
+            except (NoLightError, DeviceError):
                 if self._elapsed_s() < end_s:
                     raise
                 yield from apply_coin_table(tuning.table, bench=self._bench)  # the one measured
@@ -130,9 +131,10 @@ class _Hold(Run):
 
     def scan(self, *args: Any, **kwargs: Any) -> MsgGenerator[Estimate | None]:
         began_s = self._elapsed_s()
-        dark_until_s = began_s + self._times["source_wait_s"]
-        if self._fidelities:  # there is a result, so the end is no failure
-            dark_until_s = min(dark_until_s, 3600 * self._times["duration_h"])
+        # Once there is a result, a fault may not outstay the end, and the end is no failure.
+        end_s = 3600 * self._times["duration_h"] if self._fidelities else math.inf
+        dark_until_s = min(end_s, began_s + self._times["source_wait_s"])
+        jam_until_s = min(end_s, began_s + self._times["jam_wait_s"])
         while True:
             try:
                 with self._bench.waiting_for_source(max(0, dark_until_s - self._elapsed_s())):
@@ -142,7 +144,7 @@ class _Hold(Run):
                     raise
                 yield from self._ride_out(error, _RETRY_S)
             except DeviceError as error:
-                if self._elapsed_s() >= began_s + self._times["jam_wait_s"]:
+                if self._elapsed_s() >= jam_until_s:
                     raise
                 yield from self._ride_out(error, _RETRY_S)
 
@@ -204,6 +206,7 @@ class _Hold(Run):
     def _ride_out(self, error: Exception, seconds: float) -> MsgGenerator[None]:
         self._faults += 1
         row = self._when() | {"reason": str(error)}
+        yield from announce(f"{error} The hold goes on.")
         yield from settle(self._bench, seconds)
         yield from save_values("faults", row)
 

@@ -7,8 +7,7 @@ import pytest
 from helpers import ROOT, rows, twin_bench
 
 from qw_bluesky.devices import DeviceError
-from qw_bluesky.plans import NoLightError, campaign
-from qw_bluesky.plans.holding import hold
+from qw_bluesky.plans import NoLightError, campaign, hold
 from qw_bluesky.walk.drift import DriftWatch
 from qw_bluesky.walk.estimate import Count, estimate
 
@@ -92,9 +91,10 @@ def test_a_fault_that_outlasts_its_limit_fails_the_run(RE, faults, error):
     assert RE.documents[-1][1]["exit_status"] == "fail"
 
 
-def test_a_dropout_over_the_end_neither_fails_nor_prolongs_it(RE):
-    result, _ = held(RE, [fault("dropout", 2500)], count_time=1)
-    assert result["bench_s"] == pytest.approx(3600, abs=30)
+@pytest.mark.parametrize("lasting", [fault("dropout", 500), fault("jam", 500, mount="stage")])
+def test_a_fault_over_the_end_neither_fails_nor_prolongs_it(RE, lasting):
+    result, _ = held(RE, [lasting], count_time=1, duration_h=0.25)
+    assert result["bench_s"] == pytest.approx(900, abs=35)
 
 
 @pytest.mark.parametrize("key", ["duration_h", "interval_s", "source_wait_s", "jam_wait_s"])
@@ -115,7 +115,9 @@ def test_as_a_job_it_ends_with_the_campaign_and_can_be_shown(lab):
     job = "{plan: hold, target: uniform, duration_h: 12, refine: 1}"
     Path("night.yaml").write_text(f"until: {end:%H:%M:%S}\njobs: [{job}]")
     lab.twin.schedule("dropout", start_s=300, duration_s=200)
+    lab.twin.schedule("jam", mount="stage", start_s=600, duration_s=140)
     assert lab.RE(campaign("night.yaml")).plan_result["done"] == 1
+    assert "Job 0: stage" in (lab.data_dir / "campaigns/night.log").read_text()
     assert "Held for 0.25 h" in repr(lab.runs[-1])
     legend = lab.runs[-1].plot("hold.png").axes[0].get_legend()
     assert "no source" in [text.get_text() for text in legend.get_texts()]
