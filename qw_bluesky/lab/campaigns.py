@@ -44,12 +44,14 @@ class LabLedger(Ledger):
 
     def attempts(self, campaign: Campaign) -> Iterator[Attempt]:
         # A rehearsal on a twin must not pass for the real bench's work.
-        ours = (campaign.name, self._bench.metadata.get("profile"), self._bench.simulated)
+        bench = self._bench
+        ours = [bench.metadata.get("profile"), bench.steps, bench.simulated]
         for run in reversed(self._runs.entries(campaign=campaign.name)):
             start = run.start
             if "campaign_state" not in start:  # a user's own metadata
                 continue
-            if (start["campaign"]["name"], start.get("profile"), start["simulated"]) == ours:
+            theirs = [start.get(key) for key in ("profile", "steps", "simulated")]
+            if start["campaign"]["name"] == campaign.name and theirs == ours:
                 yield Attempt.of(start, run.status, run.reason)
 
     def log_path(self, name: str) -> Path:

@@ -6,6 +6,8 @@ from typing import Any
 
 from bluesky import RunEngine
 
+from qw_bluesky.archive.identity import bench_key
+from qw_bluesky.devices.sim.settings import TwinSettings
 from qw_bluesky.lab.assembly import assemble
 from qw_bluesky.lab.engine import event_loop
 from qw_bluesky.lab.profile import load_profile
@@ -17,6 +19,7 @@ from qw_bluesky.plans.ledger import Progress
 
 # These hardly change a job's time, so a long sweep of them needs one rehearsal.
 _NO_MATTER = ("target", "table", "start", "polarization")
+_G2_S = 10.0
 _PACE = (
     *("pair_rate_hz", "herald_efficiency", "signal_efficiency"),
     *("plate_speed_deg_s", "stage_speed_mm_s", "settle_s"),
@@ -56,16 +59,29 @@ def list_jobs(
     }
 
 
+def _pace(lab: Lab) -> dict[str, float]:
+    """Settings for a twin as bright as the bench, since plans choose their count times by that."""
+    if lab.profile.twin:
+        return {key: getattr(lab.profile.twin, key) for key in _PACE}
+    key = bench_key(lab.bench.start_metadata())
+    for run in lab.runs.entries(bench_key=key, status="success", last=20):
+        if run.rate_hz:
+            twin = TwinSettings()
+            return {"pair_rate_hz": run.rate_hz / twin.herald_efficiency / twin.signal_efficiency}
+    return {}
+
+
 def _rehearse(lab: Lab, jobs: list[Job]) -> dict[Job, float]:
-    pace = {key: getattr(lab.profile.twin, key) for key in _PACE} if lab.profile.twin else {}
     stand_in = "array" if lab.bench.stage is None else "sim"
-    bench, _ = assemble(load_profile(stand_in, steps=lab.bench.steps, noise_seed=0, **pace))
+    bench, _ = assemble(load_profile(stand_in, steps=lab.bench.steps, noise_seed=0, **_pace(lab)))
     engine = RunEngine(loop=event_loop(), context_managers=[])
     by_kind: dict[str, float] = {}
 
     def time_s(job: Job) -> float:
         if job.plan == "hold":
             return 3600 * float(job.args["duration_h"])
+        if job.plan == "measure_g2":  # a twin takes about as long to make tags as a bench does
+            return float(job.args.get("count_time") or _G2_S)
         kind = repr([job.plan, *sorted(i for i in job.args.items() if i[0] not in _NO_MATTER)])
         if kind not in by_kind:
             start_s = bench.clock.time()

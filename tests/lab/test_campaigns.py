@@ -17,8 +17,10 @@ from qw_bluesky import CoinTable, open_lab
 from qw_bluesky.archive.journal import StorageError
 from qw_bluesky.archive.run_file import RunWriter
 from qw_bluesky.lab import webhook
+from qw_bluesky.lab.profile import load_profile
 from qw_bluesky.lab.rehearsal import list_jobs
-from qw_bluesky.plans import apply_coin_table
+from qw_bluesky.lab.session import Lab
+from qw_bluesky.plans import apply_coin_table, train_and_measure
 from qw_bluesky.plans.campaigns import campaign
 
 FILE = "night.yaml"
@@ -75,10 +77,11 @@ def test_a_campaign_begun_again_is_also_carried_on(lab):
 
 
 def test_another_benchs_runs_do_not_count(lab):
-    run(lab, JOBS)
-    with open_lab("ideal") as other:
-        assert run(other)["status"] == "finished"
-    assert stored(lab) == done(0, 1, 2) * 2
+    run(lab, "jobs: [{target: uniform}]")
+    for profile, steps in (("ideal", 4), ("sim", 2)):
+        with open_lab(profile, steps=steps) as other:
+            assert run(other)["status"] == "finished"
+    assert stored(lab) == done(0, 0, 0)
 
 
 def test_it_runs_on_a_bare_run_engine(RE):
@@ -236,6 +239,18 @@ def test_the_listing_tells_states_and_times_that_come_true(lab):
     assert listing["estimated_s"] == pytest.approx(lab.bench.clock.time() - before_s, rel=0.4)
 
 
+def test_a_real_benchs_times_follow_the_count_rate_that_it_last_gave():
+    Path(FILE).write_text(
+        "jobs: [{target: uniform, refine: 1}, {plan: measure_g2, count_time: 900}]"
+    )
+    with Lab(load_profile("sim", steps=2, noise_seed=1, pair_rate_hz=5e5), None) as lab:
+        took_s = lab.RE(train_and_measure("uniform", refine=1)).plan_result["bench_s"]
+        lab.profile = lab.profile.model_copy(update={"twin": None})
+        listing = list_jobs(lab, FILE, again=False, retry_failed=False, until=None)
+    assert took_s > 150  # the usual twin takes under half of that
+    assert [job["estimated_s"] for job in listing["jobs"]] == pytest.approx([took_s, 900], rel=0.3)
+
+
 @pytest.fixture
 def server(monkeypatch):
     """A webhook on loopback. It answers with `server.status`, once `server.ready` is set."""
@@ -269,11 +284,13 @@ def everything_written(lab):
 
 
 def test_the_webhook_hears_of_trouble_and_the_end(lab, server):
-    lab.twin.schedule("dropout", duration_s=15)
+    lab.twin.schedule("dropout", duration_s=31)
     jobs = "jobs: [{target: uniform, count_time: 3, repeat: 2}]"
-    run(lab, f"name: <!all>\nretries: 0\nsource_wait_s: 0\nwebhook: {server.url}\n{jobs}")
+    limits = "retries: 1\nretry_wait_s: 0\nsource_wait_s: 0"
+    run(lab, f"name: <!all>\n{limits}\nwebhook: {server.url}\n{jobs}")
     assert {post[:2] for post in server.posts} == {("/hook/s3cret", "Basic bWU6czNjcmV0")}
-    trouble, end = (post[2] for post in server.posts)
+    first, trouble, end = (post[2] for post in server.posts)
+    assert (first["event"], first["failed"]) == ("retry", [])
     assert (trouble["event"], end["event"], end["done"]) == ("failed", "end", 1)
     for post in (trouble, end):
         assert (post["name"], post["simulated"]) == ("<!all>", True)
