@@ -8,8 +8,9 @@ from ophyd import Component, Device, PositionerBase, Signal
 from ophyd.signal import AttributeSignal
 from ophyd.status import StatusBase
 from ophyd.utils import LimitError
-from pydantic import AfterValidator, PositiveFloat
+from pydantic import AfterValidator, Field, PositiveFloat
 
+from qw_bluesky.devices.moves import DeviceError
 from qw_bluesky.files.models import Settings
 
 
@@ -26,7 +27,8 @@ class Axis(Device, PositionerBase):
     """A positioner whose position is its dial's reading less `zero_offset`.
 
     A subclass implements `_drive` and `_halt`, reports the dial through `_report`, and calls
-    `_done_moving` when motion ends.
+    `_done_moving` when motion ends, or `_fail_move`. For an instrument that is spoken to with
+    blocking calls, `drivers.motor.Motor` does all that.
     """
 
     readback = Component(AttributeSignal, "position", write_access=False, kind="hinted")
@@ -36,6 +38,8 @@ class Axis(Device, PositionerBase):
     user_offset = Component(AttributeSignal, "_user_offset", write_access=False, kind="omitted")
 
     precision = 4
+    can_home = True
+    _status: StatusBase | None = None
     _egu: ClassVar[str]
 
     def __init__(
@@ -86,15 +90,35 @@ class Axis(Device, PositionerBase):
         timeout: float | None = None,
         moved_cb: Callable[..., None] | None = None,
     ) -> StatusBase:
-        self.check_value(position)
-        self._halt()
-        status: StatusBase = super().move(position, moved_cb=moved_cb, timeout=timeout)
+        status = self._begin(position, moved_cb=moved_cb, timeout=timeout)
         dial, step = position + self.zero_offset.get(), self.step.get()
-        self._moving = True
-        self._run_subs(sub_type=self.SUB_START)
         self._drive(round(round(dial / step) * step, 10) if step else float(dial))
         if wait:
-            status.wait()
+            try:
+                status.wait()
+            except KeyboardInterrupt:
+                self.stop()
+                raise
+        return status
+
+    def home(self) -> StatusBase:
+        """Start for the dial's zero, where a real mount has its reference mark."""
+        status = self._begin(None)
+        self._drive_home()
+        return status
+
+    def _begin(self, position: float | None, **kwargs: Any) -> StatusBase:
+        if position is not None:
+            self.check_value(position)
+        self.stop()
+        if position is None:  # ophyd checks the target, and home may lie beyond the limits
+            low, high = self.limits
+            position = min(max(self._user_offset, low), high) if low < high else self._user_offset
+        status: StatusBase = super().move(position, **kwargs)
+        self._reset_sub(self._SUB_REQ_DONE)
+        self._status = status
+        self._moving = True
+        self._run_subs(sub_type=self.SUB_START)
         return status
 
     def stop(self, *, success: bool = False) -> None:
@@ -103,8 +127,22 @@ class Axis(Device, PositionerBase):
             self._done_moving(success=success)
 
     def _done_moving(self, success: bool = True, *args: Any, **kwargs: Any) -> None:
-        self._moving = False
-        super()._done_moving(success, *args, **kwargs)
+        self._end_move(None if success else DeviceError(f"{self.name} was stopped on its way."))
+
+    def _fail_move(self, error: Exception) -> None:
+        self._end_move(error)
+
+    def _end_move(self, error: Exception | None) -> None:
+        # ophyd tidies up after it has finished the status, which can undo the start of the next
+        # move on another thread and leave that waiting for ever.
+        status, self._status, self._moving = self._status, None, False
+        if status is None:
+            return
+        if error is None:
+            self._run_subs(sub_type=self.SUB_DONE)
+            status.set_finished()
+        else:
+            status.set_exception(error)
 
     def _report(self, dial: float) -> None:
         self._dial = dial
@@ -114,8 +152,11 @@ class Axis(Device, PositionerBase):
         """Start towards a dial reading, and return at once."""
         raise NotImplementedError
 
+    def _drive_home(self) -> None:
+        self._drive(0.0)
+
     def _halt(self) -> None:
-        """End any motion. No report may follow."""
+        """End any motion. Neither `_done_moving` nor `_fail_move` may follow."""
         raise NotImplementedError
 
 
@@ -125,10 +166,9 @@ class WavePlate(Axis):
     _egu = "deg"
 
     class Options(Settings):
-        #: What the dial reads when the fast axis is horizontal.
-        zero_offset_deg: float = 0.0
-        step_deg: PositiveFloat | None = None
-        limits_deg: Limits | None = None
+        zero_offset_deg: float = Field(0.0, description="The dial at a horizontal fast axis.")
+        step_deg: PositiveFloat | None = Field(None, description="The dial's increment.")
+        limits_deg: Limits | None = Field(None, description="[low, high], checked before a move.")
 
     def __init__(self, *, name: str, **options: Any) -> None:
         self.options = o = self.Options.parse(options, name)
@@ -143,9 +183,9 @@ class Stage(Axis):
     _egu = "mm"
 
     class Options(Settings):
-        zero_offset_mm: float = 0.0
-        step_mm: PositiveFloat | None = None
-        limits_mm: Limits | None = None
+        zero_offset_mm: float = Field(0.0, description="The dial at position 0.")
+        step_mm: PositiveFloat | None = Field(None, description="The dial's increment.")
+        limits_mm: Limits | None = Field(None, description="[low, high], checked before a move.")
 
     def __init__(self, *, name: str, **options: Any) -> None:
         self.options = o = self.Options.parse(options, name)

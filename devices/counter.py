@@ -7,7 +7,7 @@ from typing import Any, get_args
 import numpy as np
 from ophyd import Component, Device, Signal
 from ophyd.status import DeviceStatus, Status
-from pydantic import NonNegativeFloat, PositiveFloat
+from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from qw_bluesky.devices.abilities import Tagging
 from qw_bluesky.devices.moves import DeviceError
@@ -30,6 +30,7 @@ class _Setting(Signal):
 
     def put(self, value: Any, **kwargs: Any) -> None:
         super().put(self._accepted(value), **kwargs)
+        self.asked = value
 
     def set(self, value: Any, **kwargs: Any) -> Status:
         self.put(value)  # immediate, so it needs none of the thread that Signal.set starts
@@ -90,7 +91,7 @@ class Counter(Device):
     window_ns = Component(_Setting, value=3.0, doc="The coincidence window's full width.")
 
     class Options(Settings):
-        window_ns: PositiveFloat = 3.0
+        window_ns: PositiveFloat = Field(3.0, description="The coincidence window's full width.")
 
     def __init__(self, *, name: str, **options: Any) -> None:
         self.options = self.Options.parse(options, name)
@@ -156,8 +157,7 @@ class TaggingCounter(Counter):
     tagging = Component(_Setting, value="off", kind="omitted")
 
     class Options(Counter.Options):
-        #: The longest dead time among the detectors.
-        dead_time_ns: NonNegativeFloat = 50.0
+        dead_time_ns: NonNegativeFloat = Field(50.0, description="The detectors' longest.")
 
     options: Options
     _tags: Tags | None = None

@@ -1,0 +1,227 @@
+"""Thorlabs K10CR1 mounts, and KDC101 controllers with a PRM1Z8 mount or an MTS stage."""
+
+import contextlib
+import logging
+import re
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Literal, NamedTuple
+
+from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat
+from thorlabs_apt_protocol import functions as messages
+
+from qw_bluesky.devices.drivers.apt_link import CHANNEL, Link, State
+from qw_bluesky.devices.drivers.jobs import Job
+from qw_bluesky.devices.drivers.motor import Motor, MotorPlate, MotorStage
+from qw_bluesky.devices.drivers.ports import SerialOptions
+from qw_bluesky.devices.drivers.roles import Roles
+from qw_bluesky.devices.moves import DeviceError
+
+_log = logging.getLogger(__name__)
+_SERVO_CYCLE_S = 2048 / 6e6
+_POLL_S = 0.02
+_REVERSE, _REVERSE_SWITCH, _ENABLE, _PROFILED_STOP = 2, 1, 1, 2
+
+
+class Scale(NamedTuple):
+    """The unit's numbers for one degree or mm, one a second, and one a second squared."""
+
+    counts: float
+    velocity: float
+    acceleration: float
+
+    @classmethod
+    def of_servo(cls, counts: float) -> "Scale":
+        return cls(counts, counts * _SERVO_CYCLE_S * 65536, counts * _SERVO_CYCLE_S**2 * 65536)
+
+
+def _model(name: Any) -> Any:
+    """MTS25/M-Z8 is the metric MTS25-Z8, and so on."""
+    found = re.fullmatch(r"(K10CR1|PRM1|MTS25|MTS50)[-/M ]*(Z8)?E?", str(name).strip().upper())
+    return {"PRM1": "PRM1Z8"}.get(found[1], found[1]) if found else name
+
+
+class _Options(SerialOptions):
+    home_timeout_s: PositiveFloat = Field(120, description="The longest that homing may take.")
+
+
+class _Apt(Motor):
+    _scale: Scale
+    _lost_home = _warned = False
+
+    def _connect(self) -> None:
+        self._link = Link(self._open_port(baudrate=115200, rtscts=True), self.options.timeout_s)
+        with self._line:
+            model, serial = self._link.identify(Job())
+        self._link.is_stepper = model.startswith("K10CR1")
+        if not (self._link.is_stepper or model.startswith("KDC101")):
+            raise DeviceError(f"this is a {model!r}, and only K10CR1 and KDC101 are supported.")
+        stage = self.options.stage or ("K10CR1" if self._link.is_stepper else "PRM1Z8")
+        if (stage == "K10CR1") != self._link.is_stepper:
+            raise DeviceError(f"this is a {model}, which cannot be the stage {stage}.")
+        self._use(stage)
+        driving = "" if self._link.is_stepper else f" for {stage}"
+        self.identity = f"{model}{driving}, serial {serial}"
+
+    def _use(self, stage: str) -> None:
+        raise NotImplementedError
+
+    def _setting(self, name: str, per: str = "") -> float:
+        return float(getattr(self.options, f"{name}_{self.egu}{per}"))
+
+    def _read_dial(self, job: Job) -> float:
+        return self._steady(job).counts / self._scale.counts
+
+    def _steady(self, job: Job) -> State:
+        """A state that has been heard twice."""
+        before = self._link.state(job)
+        for _ in range(6):
+            state = self._link.state(job)
+            near = abs(state.counts - before.counts) / self._scale.counts <= self.tolerance / 4
+            if state.homed == before.homed and (near or (state.moving and before.moving)):
+                # Its counter restarts at power-on, wherever the mount stands.
+                self._lost_home = not state.homed and bool(self.homed or self._lost_home)
+                self.homed = state.homed
+                return state
+            before = state
+        raise DeviceError(f"its replies on {self.options.port} do not agree. Check the cable.")
+
+    def _go(self, dial: float, job: Job) -> float:
+        counts = round(dial * self._scale.counts)
+        if not -(2**31) <= counts < 2**31:
+            raise DeviceError(f"{dial:g} {self.egu} is more than it can count.")
+        start = self._read_dial(job)
+        if self._lost_home:
+            raise DeviceError("it has lost its zero, as after a power cut. Run the home plan.")
+        if not (self.homed or self._warned):
+            self._warned = True
+            _log.warning("%s is not homed, so its zero may be anywhere. Run home().", self.name)
+        speed, timeout_s = self._setting("speed", "_s"), self.options.timeout_s
+        travel_s = abs(dial - start) / speed + speed / self._setting("acceleration", "_s2")
+        with self._motion():
+            for _ in range(2):
+                self._link.send(messages.mot_move_absolute, CHANNEL, counts)
+                state = self._follow(dial, 2 * travel_s + 3 * timeout_s, job)
+                if self._is_at(dial, state):
+                    return self._dial
+                # Only a request that went unheard is sent again: a motor must not push at a jam.
+                if state.moving or state.trouble or not self._is_at(start, state):
+                    break
+            cause = state.trouble or (
+                "it says that it moves, but does not arrive" if state.moving else "it stopped short"
+            )
+            raise DeviceError(f"{cause}: {self._short_of(dial)}. Check it for a jam.")
+
+    def _follow(self, dial: float, limit_s: float, job: Job) -> State:
+        """Watch a move until it has arrived, stalled or run out of time."""
+        anchor, since_s = self._dial, 0.0
+        for elapsed_s in job.poll(limit_s, _POLL_S):
+            state = self._link.state(job)
+            if not state.moving and self._is_at(dial, state):
+                state = self._steady(job)
+                if not state.moving and self._is_at(dial, state):
+                    self._report(state.counts / self._scale.counts)
+                    return state
+            if not self._is_at(anchor, state):
+                anchor, since_s = state.counts / self._scale.counts, elapsed_s
+                self._report(anchor)
+            if elapsed_s - since_s > self.options.timeout_s * (2.5 if state.moving else 0.5):
+                break
+        state = self._steady(job)
+        self._report(state.counts / self._scale.counts)
+        return state
+
+    def _go_home(self, job: Job) -> float:
+        o, scale = self.options, self._scale
+        self._steady(job)
+        speed = round(self._setting("home_speed", "_s") * scale.velocity)
+        offset = round(self._setting("home_offset") * scale.counts)
+        with self._motion():
+            self._link.send(
+                messages.mot_set_homeparams, CHANNEL, _REVERSE, _REVERSE_SWITCH, speed, offset
+            )
+            self._link.send(messages.mot_move_home, CHANNEL)
+            started, resting_s = False, 0.0
+            for elapsed_s in job.poll(o.home_timeout_s, _POLL_S):
+                state = self._steady(job) if started else self._link.state(job)
+                if state.moving:
+                    started, resting_s = True, elapsed_s
+                    continue
+                # Its flag may still be that of the last homing.
+                waited = elapsed_s - resting_s > o.timeout_s / 2
+                if (started or waited) and state.homed and self._is_at(0, state):
+                    return self._read_dial(job)
+                if elapsed_s - resting_s > o.timeout_s:
+                    cause = state.trouble or "it stopped"
+                    raise DeviceError(f"{cause} before it found home. Check it for a jam.")
+            raise DeviceError(f"it did not find home within {o.home_timeout_s:g} s.")
+
+    def _is_at(self, dial: float, state: State) -> bool:
+        return abs(state.counts / self._scale.counts - dial) <= self.tolerance
+
+    @contextlib.contextmanager
+    def _motion(self) -> Iterator[None]:
+        """Write what a unit forgets at power-off, and stop the motor if anything goes wrong."""
+        self._link.send(messages.mod_set_chanenablestate, CHANNEL, _ENABLE)
+        self._link.send(
+            messages.mot_set_velparams,
+            CHANNEL,
+            0,
+            max(1, round(self._setting("acceleration", "_s2") * self._scale.acceleration)),
+            round(self._setting("speed", "_s") * self._scale.velocity),
+        )
+        try:
+            yield
+        except BaseException:
+            with contextlib.suppress(DeviceError):
+                self._link.send(messages.mot_move_stop, CHANNEL, _PROFILED_STOP)
+                for _ in (job := Job()).poll(2 * self.options.timeout_s, _POLL_S):
+                    if not self._link.state(job).moving:
+                        break
+                self._report(self._read_dial(job))
+            raise
+
+
+class AptPlate(_Apt, MotorPlate):
+    """A K10CR1, or a KDC101 with a PRM1Z8."""
+
+    class Options(MotorPlate.Options, _Options):
+        stage: Annotated[Literal["K10CR1", "PRM1Z8"] | None, BeforeValidator(_model)] = Field(
+            None, description="K10CR1 or PRM1Z8. By default, whichever fits the controller."
+        )
+        speed_deg_s: float = Field(10, gt=0, le=25, description="The top speed.")
+        acceleration_deg_s2: float = Field(10, gt=0, le=1000, description="Up and down.")
+        home_speed_deg_s: float = Field(10, gt=0, le=25, description="While homing.")
+        home_offset_deg: float = Field(4, ge=0, lt=360, description="From the switch to zero.")
+
+    def _use(self, stage: str) -> None:
+        stepper = Scale(409600 / 3, 7329109, 1502)
+        self._scale = stepper if stage == "K10CR1" else Scale.of_servo(1919.6419)
+
+
+class AptStage(_Apt, MotorStage):
+    """A KDC101 with an MTS25-Z8 or MTS50-Z8."""
+
+    class Options(MotorStage.Options, _Options):
+        stage: Annotated[Literal["MTS25", "MTS50"], BeforeValidator(_model)] = Field(
+            "MTS25", description="MTS25 or MTS50, which sets the travel."
+        )
+        counts_per_mm: float = Field(
+            34555, gt=0, le=1e6, description="Sources give 34555 and 34304. Check with a ruler."
+        )
+        speed_mm_s: float = Field(2, gt=0, le=3, description="The top speed.")
+        acceleration_mm_s2: float = Field(1.5, gt=0, le=100, description="Up and down.")
+        home_speed_mm_s: float = Field(1, gt=0, le=3, description="While homing.")
+        home_offset_mm: NonNegativeFloat = Field(1, le=25, description="From the switch to zero.")
+
+    def _use(self, stage: str) -> None:
+        self._scale = Scale.of_servo(self.options.counts_per_mm)
+        self._travel = 0, int(stage.removeprefix("MTS"))
+
+
+def _is_stage(name: str, options: Mapping[str, Any]) -> bool:
+    return str(_model(options.get("stage"))).startswith("MTS")
+
+
+apt = Roles(
+    "Thorlabs K10CR1, and KDC101 with a PRM1Z8 or an MTS stage", AptPlate, AptStage, _is_stage
+)

@@ -1,0 +1,147 @@
+"""Thorlabs Elliptec rotation mounts and linear stages."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, Field, NonNegativeFloat
+
+from qw_bluesky.devices.drivers.elliptec_bus import Module, MoveError
+from qw_bluesky.devices.drivers.instrument import ConnectError
+from qw_bluesky.devices.drivers.jobs import Job
+from qw_bluesky.devices.drivers.motor import Motor, MotorPlate, MotorStage
+from qw_bluesky.devices.drivers.ports import SerialOptions, shared_port
+from qw_bluesky.devices.drivers.roles import Roles
+from qw_bluesky.devices.moves import DeviceError
+from qw_bluesky.files import folded
+
+_SERIAL = {"baudrate": 9600}
+
+
+def _hex_digit(address: str) -> str:
+    address = address.strip().upper()
+    if address in map(str, range(10, 16)):
+        return f"{int(address):X}"
+    if len(address) != 1 or address not in "0123456789ABCDEF":
+        raise ValueError("an address is one of 0 to 9 and A to F")
+    return address
+
+
+class _Options(SerialOptions):
+    address: Annotated[str, AfterValidator(_hex_digit)] = Field(
+        "0", description="0 to F, each module's own on its bus."
+    )
+    retries: int = Field(2, ge=0, le=10, description="Further tries at a move that failed.")
+
+    @property
+    def place(self) -> tuple[str, ...]:
+        return (*super().place, f"address {self.address}")
+
+
+class _Elliptec(Motor):
+    #: The pulses after which positions repeat, or 0.
+    _period = 0
+    #: Whole turns between the module's counter and the dial, which reads as it was asked.
+    _turns = 0
+
+    def _connect(self) -> None:
+        o = self.options
+        self._module = Module(self._open_port(**_SERIAL), o.address, o.timeout_s)
+        with self._line:
+            self._info = info = self._module.identify(Job())
+        self.identity = f"ELL{info.model}, serial {info.serial}"
+        if info.pulses < 2:
+            raise DeviceError(f"an ELL{info.model} has fixed positions, and cannot be used.")
+        if info.rotates != (self.egu == "deg"):
+            kind = "rotation mount" if info.rotates else "linear stage"
+            raise DeviceError(f"address {o.address} is an ELL{info.model}, a {kind}.")
+        if info.rotates:
+            self._period = info.pulses if o.wrap else 0
+        else:
+            self._travel = 0, info.travel
+
+    def _read_dial(self, job: Job) -> float:
+        return self._to_dial(self._module.position(job))
+
+    def _to_dial(self, pulses: int) -> float:
+        return pulses / self._info.pulses_per_unit + 360 * self._turns
+
+    def _go(self, dial: float, job: Job) -> float:
+        pulses = round(dial * self._info.pulses_per_unit)
+        sent = pulses % self._period if self._period else pulses
+        if not -(2**31) <= sent < 2**31:
+            raise DeviceError(f"{dial:g} {self.egu} is more than it can count.")
+        return self._move(f"ma{sent % 2**32:08X}", dial, 2, job)
+
+    def _go_home(self, job: Job) -> float:
+        return self._move("ho0", 0, 3, job)
+
+    def _move(self, request: str, dial: float, timeouts: int, job: Job) -> float:
+        def arrived(pulses: int) -> bool:
+            miss = pulses / self._info.pulses_per_unit - dial
+            return abs(math.remainder(miss, 360) if self._period else miss) <= self.tolerance
+
+        module = self._module
+        for attempt in range(self.options.retries + 1):
+            module.wait_until_idle(job)
+            cause = MoveError("it did not stay there")
+            try:
+                module.move(request, arrived, timeouts * self.options.timeout_s)
+            except MoveError as error:
+                cause = error
+            if self._settle(dial, arrived) and cause.worth_retrying:
+                return self._dial
+            if not cause.worth_retrying or attempt == self.options.retries:
+                break
+        tries = f" after {attempt + 1} tries" if attempt else ""
+        raise DeviceError(f"{cause}{tries}: {self._short_of(dial)}. Check it for a jam.")
+
+    def _settle(self, dial: float, arrived: Callable[[int], bool]) -> bool:
+        """Read where the move ended, even if it has been called off meanwhile."""
+        self._module.pulses = None
+        pulses = self._module.position(Job())
+        if self._period and arrived(pulses):
+            self._turns = round((dial - pulses / self._info.pulses_per_unit) / 360)
+        self._report(self._to_dial(pulses))
+        return arrived(pulses)
+
+
+class ElliptecPlate(_Elliptec, MotorPlate):
+    """An ELL14 rotation mount."""
+
+    class Options(MotorPlate.Options, _Options):
+        wrap: bool = Field(True, description="Send angles modulo 360 degrees.")
+        backlash_deg: NonNegativeFloat = Field(
+            0, description="The plans' run-up. The encoder is on the rotor, so none is needed."
+        )
+
+    @property
+    def backlash_deg(self) -> float:
+        return float(self.options.backlash_deg)
+
+
+class ElliptecStage(_Elliptec, MotorStage):
+    """An ELL17 or ELL20 linear stage."""
+
+    class Options(MotorStage.Options, _Options):
+        pass
+
+
+def _is_stage(name: str, options: Mapping[str, Any]) -> bool:
+    if any(folded(key) not in _Options.model_fields for key in options):
+        return False  # an option of a plate's, or a mistake that the plate will name
+    o = _Options.parse(dict(options), name)
+    try:
+        with shared_port(o.port, **_SERIAL) as port, port.lock:
+            info = Module(port, o.address, o.timeout_s).identify(Job())
+    except DeviceError as error:
+        raise ConnectError(f"{name}: {error}") from None
+    return not info.rotates
+
+
+elliptec = Roles(
+    "Thorlabs ELL14 mounts and ELL17 or ELL20 stages, many on one serial bus",
+    ElliptecPlate,
+    ElliptecStage,
+    _is_stage,
+)
