@@ -12,18 +12,21 @@ from pydantic import (
     Field,
     NonNegativeFloat,
     PositiveFloat,
+    PrivateAttr,
     Tag,
+    field_validator,
     model_validator,
 )
 
 from qw_bluesky.devices.sim.settings import TwinSettings
-from qw_bluesky.files import read_structured, suggestion
+from qw_bluesky.files import suggestion
 from qw_bluesky.files.models import Settings
+from qw_bluesky.lab.entries import AWP_NAMES, entries
+from qw_bluesky.walk.arrays import plate_count
 
 MAX_BENCH_STEPS = 255
 # What the catalog takes as the start of a column's name.
 _NAME = re.compile(r"(?!ts_)[a-z][a-z0-9_]{0,39}")
-_AWP_NAMES = ("awp_qwp1", "awp_hwp", "awp_qwp2")
 
 
 class DeviceSpec(Settings):
@@ -63,6 +66,19 @@ class Profile(Settings):
     stage: DeviceSpec | None = None
     counter: DeviceSpec
     twin: TwinSettings | None = None
+    #: Marks the runs as simulated, for instruments that are emulated.
+    simulated: bool = False
+    _path: Path | None = PrivateAttr(None)
+
+    @field_validator("plates", mode="before")
+    @classmethod
+    def _check_rows(cls, plates: Any) -> Any:
+        if isinstance(plates, list) and not all(isinstance(row, list) for row in plates):
+            raise ValueError(
+                f"a list of {len(plates)} plates must be split into rows of 1, 2, 3, ..., "
+                "each a list of its own"
+            )
+        return plates
 
     @model_validator(mode="after")
     def _check_counts(self) -> Self:
@@ -70,7 +86,8 @@ class Profile(Settings):
             lengths = [len(row) for row in self.plates]
             if lengths != list(range(1, self.steps + 1)):
                 raise ValueError(
-                    f"plates: {self.steps} steps need rows of 1 to {self.steps}, not of {lengths}"
+                    f"plates: {self.steps} steps need {plate_count(self.steps)} plates in rows of "
+                    f"1 to {self.steps}, not of {lengths}"
                 )
         if isinstance(self.awp, list) and len(self.awp) != 3:
             raise ValueError(f"awp: needs 3 plates (QWP, HWP, QWP), not {len(self.awp)}")
@@ -87,6 +104,11 @@ class Profile(Settings):
             return self.mode_positions_mm
         return [float(self.mode_spacing_mm * mode) for mode in range(self.steps + 1)]
 
+    @property
+    def path(self) -> Path | None:
+        """The file that it was read from."""
+        return self._path
+
     def mounts(self) -> list[tuple[str, DeviceSpec]]:
         """Each rotation mount's default name and entry: the walk's row by row, then the AWP's."""
         plates, awp = self.plates, self.awp
@@ -95,27 +117,29 @@ class Profile(Settings):
             for row in range(self.steps)
             for site in range(row + 1)
         ]
-        return [*walk, *zip(_AWP_NAMES, awp if isinstance(awp, list) else [awp] * 3, strict=True)]
+        return [*walk, *zip(AWP_NAMES, awp if isinstance(awp, list) else [awp] * 3, strict=True)]
 
 
 def load_profile(
     profile: str | os.PathLike[str], *, steps: int | None = None, **twin_overrides: Any
 ) -> Profile:
-    """Read a built-in profile or a file, with a twin's steps or settings overridden."""
+    """Read a built-in profile or a file, with a twin's steps or settings overridden.
+
+    The drivers that it names are imported and check their options. No instrument is reached.
+    """
     path = _find(profile)
-    content = read_structured(path)
-    if not isinstance(content, dict):
-        raise ValueError(f"{path}: a profile is a list of 'key: value' lines, starting with steps.")
-    where = f"Profile {profile}"
-    loaded = Profile.parse({"name": path.stem} | content, where)
+    loaded = Profile.read(path, name=path.stem)
     overrides = {key: value for key, value in twin_overrides.items() if value is not None}
-    if not overrides and steps in (None, loaded.steps):
-        return loaded
-    if loaded.twin is None:
-        raise ValueError(f"{where} has no twin, so its steps, seed and clock cannot be set.")
-    content = loaded.model_dump()
-    content["twin"] |= overrides
-    return Profile.parse(content | ({} if steps is None else {"steps": steps}), where)
+    if overrides or steps not in (None, loaded.steps):
+        where = f"Profile {profile}"
+        if loaded.twin is None:
+            raise ValueError(f"{where} has no twin, so its steps, seed and clock cannot be set.")
+        content = loaded.model_dump()
+        content["twin"] |= overrides
+        loaded = Profile.parse(content | ({} if steps is None else {"steps": steps}), where)
+    loaded._path = path.resolve()
+    entries(loaded)
+    return loaded
 
 
 def _find(profile: str | os.PathLike[str]) -> Path:

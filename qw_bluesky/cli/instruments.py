@@ -1,0 +1,190 @@
+"""Getting from the twin to a bench: drivers, init, check, home and emulate."""
+
+import contextlib
+import json
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qw_bluesky.cli import options
+from qw_bluesky.cli.running import opened_lab, run_plan
+
+_File = Annotated[Path | None, typer.Argument(metavar="[FILE]", show_default=False)]
+_Output = Annotated[Path | None, typer.Option(metavar="FILE", help="The same as giving FILE.")]
+
+
+def drivers(
+    name: Annotated[str | None, typer.Argument(help="Show this driver's options.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """List the installed drivers, or one driver's options."""
+    from qw_bluesky.devices.factory import installed, load_driver
+    from qw_bluesky.lab.inspection import describe_driver
+
+    if name is not None:
+        load_driver(name)
+    rows = [describe_driver(each) for each in ([name] if name else installed())]
+    if as_json:
+        return options.print_json(json.loads(json.dumps(rows, default=str)))
+    _print_table(
+        ["driver", "for", "package", "what"],
+        [[r["name"], ", ".join(r["roles"]), r["package"], r["summary"]] for r in rows],
+    )
+    for role, known in rows[0]["options"].items() if name else ():
+        print(f"\nAs a {role}:")
+        table = [
+            [
+                key,
+                "required" if o["required"] else json.dumps(o["default"], default=str),
+                o["meaning"],
+            ]
+            for key, o in known.items()
+        ]
+        _print_table(["option", "default", "meaning"], table)
+    for row in rows:
+        if row["problem"]:
+            print(f"\n{row['name']}: {row['problem']}")
+
+
+def init(
+    file: _File = None,
+    steps: Annotated[int, typer.Option(help="The walk's number of steps.")] = 4,
+    plates: Annotated[str, typer.Option(help="The walk's plates' driver.")] = "elliptec",
+    awp: Annotated[str | None, typer.Option(help="By default that of the plates.")] = None,
+    stage: Annotated[str | None, typer.Option(help="By default that of the plates.")] = None,
+    counter: Annotated[str, typer.Option(help="The counter's driver.")] = "tdc1",
+    output: _Output = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace an existing file.")] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Write a commented profile for a bench, to FILE (bench.yaml)."""
+    from qw_bluesky.lab.template import template
+
+    path = file or output or Path("bench.yaml")
+    stage = stage or plates.replace("sim_plate", "sim_stage")
+    text = template(path.name, steps, plates, awp or plates, stage, counter)
+    if path.exists() and not force:
+        raise ValueError(f"{path} exists. Name another file, or replace it with --force.")
+    _write(path, text)
+    if as_json:
+        return options.print_json({"profile": str(path)})
+    print(f"Wrote {path}. Put in your ports and addresses, then: qw check --profile {path}")
+
+
+def check(
+    file: _File = None, profile: options.Profile = "sim", as_json: options.Json = False
+) -> None:
+    """Validate a profile and connect to each of its instruments, moving nothing.
+
+    The exit status is 2 for a fault in the profile, and 1 if an instrument fails.
+    """
+    from qw_bluesky.lab.inspection import check_bench
+    from qw_bluesky.lab.profile import load_profile
+
+    with contextlib.redirect_stdout(sys.stderr):  # a plugin may print
+        found = check_bench(load_profile(str(file or profile)))
+    if as_json:
+        options.print_json(found)
+    else:
+        table = []
+        for row in found["devices"]:
+            position = "" if row["position"] is None else f"{row['position']:.3f} {row['units']}"
+            state = "FAILED" if not row["ok"] else "not homed" if row["homed"] is False else "ok"
+            table.append([row["name"], row["driver"], row["where"], row["found"], position, state])
+        _print_table(["device", "driver", "where", "found", "position", "state"], table)
+        answered = sum(row["ok"] for row in found["devices"])
+        kind = " The bench is simulated." if found["simulated"] else ""
+        print(f"\n{answered} of {len(table)} devices answered. Nothing was moved.{kind}")
+    for problem in found["problems"]:
+        print(f"Error: {problem}", file=sys.stderr)
+    if not found["ok"]:
+        raise typer.Exit(1)
+
+
+def home(
+    names: Annotated[list[str] | None, typer.Argument(help="By default every motor.")] = None,
+    profile: options.Profile = "sim",
+    data: options.Data = None,
+    as_json: options.Json = False,
+) -> None:
+    """Send the mounts and the stage to their reference marks."""
+    from qw_bluesky.plans import homing
+
+    with opened_lab(profile, data, quiet=as_json) as lab:
+        result = run_plan(lab, homing.home(names))
+    if as_json:
+        return options.print_json(result)
+    for what, which in result.items():
+        if which:
+            print(f"{what.capitalize()}: {', '.join(which)}")
+
+
+def emulate(
+    file: _File = None,
+    motors: Annotated[
+        str | None, typer.Option(help="elliptec (the default for a twin), apt or epics.")
+    ] = None,
+    counter: Annotated[
+        str | None, typer.Option(help="tdc1, or epics (the default with EPICS motors).")
+    ] = None,
+    profile: Annotated[
+        str, typer.Option(help="A twin for the optics, or a real bench whose wiring to rehearse.")
+    ] = "sim",
+    steps: options.TwinSteps = None,
+    seed: options.Seed = None,
+    speed: Annotated[float, typer.Option(help="End moves and gates this much sooner.")] = 1,
+    output: _Output = None,
+    as_json: options.Json = False,
+) -> None:
+    """Run emulated instruments until Ctrl-C, and write a profile for them to FILE (emulated.yaml).
+
+    A twin's optics stand behind them, and the runs made on them are marked as simulated.
+    """
+    from qw_bluesky.lab import emulation
+
+    path = file or output or Path("emulated.yaml")
+    if path.is_file() and not emulation.MARK.encode().startswith(path.read_bytes()[:20]):
+        raise ValueError(f"{path} was not written by qw emulate. Name another file.")
+    ended = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: ended.set())
+    with emulation.emulate(
+        profile, motors=motors, counter=counter, steps=steps, seed=seed, speed=speed
+    ) as running:
+        _write(path, running.profile.read_text(encoding="utf-8"))
+        if as_json:
+            options.print_json({"profile": str(path.resolve()), "devices": running.entries})
+        else:
+            used = dict.fromkeys(entry["driver"] for entry in running.entries.values())
+            print(f"Emulating {len(running.entries)} devices ({', '.join(used)}) until Ctrl-C.")
+            print(f"In another terminal: qw run gaussian --refine 5 --profile {path}")
+        sys.stdout.flush()
+        while not ended.wait(0.2):
+            pass
+
+
+def _write(path: Path, text: str) -> None:
+    """All at once, since a script may be waiting for the file."""
+    draft = path.with_name(f".{path.name}.part")
+    try:
+        draft.write_text(text, encoding="utf-8")
+        draft.replace(path)
+    except OSError as error:
+        if draft.is_file():
+            draft.unlink()
+        raise ValueError(f"{path} cannot be written: {error.strerror}.") from None
+
+
+def _print_table(heads: Sequence[str], rows: Sequence[Sequence[str | None]]) -> None:
+    lines = [[cell or "" for cell in row] for row in (heads, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        print("  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+COMMANDS = (drivers, init, check, home, emulate)

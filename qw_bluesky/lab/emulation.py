@@ -1,0 +1,201 @@
+"""A whole bench of emulated instruments, behind which stands one twin."""
+
+import contextlib
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from qw_bluesky.devices.drivers.epics_record import EMULATED
+from qw_bluesky.devices.sim.mechanics import Mechanism
+from qw_bluesky.devices.sim.twin import Twin
+from qw_bluesky.files import folded, number, suggestion
+from qw_bluesky.lab.entries import Entry, entries, maker_for
+from qw_bluesky.lab.profile import load_profile
+from qw_bluesky.lab.template import BUS_SIZE
+
+MOTORS, COUNTERS = ("elliptec", "apt", "epics_motor"), ("tdc1", "epics_scaler")
+MARK = "# Written by qw emulate, and of use while that runs. Every run on it is simulated.\n"
+_LONGEST_MM = {"elliptec": 60, "apt": 50, "epics_motor": 1000}
+
+
+@dataclass
+class Emulation:
+    #: The profile that points at the emulators.
+    profile: Path
+    twin: Twin
+    #: By device name: its Elliptec bus, its unit or its record. Faults are injected there.
+    instruments: dict[str, Any] = field(default_factory=dict)
+    #: By device name: its entry in the profile.
+    entries: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+
+@contextlib.contextmanager
+def emulate(
+    profile: str | os.PathLike[str] = "sim",
+    *,
+    motors: str | None = None,
+    counter: str | None = None,
+    steps: int | None = None,
+    seed: int | None = None,
+    speed: float = 1,
+) -> Iterator[Emulation]:
+    """Run emulators for a profile's devices, and yield them with a profile to open.
+
+    Parameters
+    ----------
+    profile
+        A twin's gives the optics. A real bench's gives the wiring, with the optics of ``sim``.
+    motors, counter
+        The drivers to use. By default a device keeps its own if that has an emulator, and else
+        gets ``elliptec`` or ``tdc1``.
+    steps, seed
+        As for `open_lab`.
+    speed
+        How many times as fast as life moves and gates end.
+    """
+    if sys.platform == "win32":
+        raise ValueError("The emulators need pseudo-terminals. Use Linux, macOS or WSL.")
+    motors, counter = _choice(motors, MOTORS), _choice(counter, COUNTERS)
+    counter = counter or ("epics_scaler" if motors == "epics_motor" else None)
+    source = load_profile(profile, steps=steps)
+    if source.stage is None:
+        raise ValueError(f"Profile {source.name} has a detector array, which has no emulator.")
+    planned, positions = entries(source), source.positions_mm
+    if min(positions) == 0 and planned[-2].is_twin:  # leave room to align before the end stop
+        positions = [position + 2 for position in positions]
+    optics = (source if source.twin else load_profile("sim")).twin
+    assert optics is not None
+    seeds = {} if seed is None else {"seed": seed, "noise_seed": seed}
+    twin = Twin(optics.parse(optics.model_dump() | seeds | {"realtime": True}, "--seed"), positions)
+
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="qw-")))
+        emulation = Emulation(folder / "emulated.yaml", twin)
+        builder = _Builder(emulation, number("speed", speed), max(positions), stack)
+        for entry, mechanism in zip(planned, twin.mounts.values(), strict=False):
+            builder.add(entry, motors, mechanism)
+        builder.add(planned[-1], counter, twin.stage)
+        if builder.ioc:
+            builder.ioc.start()
+        *plates, stage, detector = emulation.entries.values()
+        rows = iter(plates)
+        kept = source.model_dump(mode="json", exclude_unset=True, exclude={"twin"})
+        content = kept | {
+            "name": f"{source.name}-emulated",
+            "simulated": True,
+            "mode_positions_mm": positions,
+            "plates": [[next(rows) for _ in range(row + 1)] for row in range(source.steps)],
+            "awp": plates[-3:],
+            "stage": stage,
+            "counter": detector,
+        }
+        text = yaml.safe_dump(content, sort_keys=False, default_flow_style=None, width=200)
+        emulation.profile.write_text(MARK + text, encoding="utf-8")
+        yield emulation
+
+
+def _choice(driver: str | None, choices: tuple[str, ...]) -> str | None:
+    if driver is None:
+        return None
+    driver = choices[-1] if folded(driver) == "epics" else folded(driver)
+    if driver not in choices:
+        raise ValueError(f"There is no emulator {driver!r}. {suggestion(driver, choices)}")
+    return driver
+
+
+class _Builder:
+    """The emulators are imported as they are needed: EPICS is optional, and POSIX not a given."""
+
+    def __init__(
+        self, emulation: Emulation, speed: float, farthest_mm: float, stack: contextlib.ExitStack
+    ) -> None:
+        self._emulation, self._speed, self._stack = emulation, speed, stack
+        self._farthest_mm = farthest_mm
+        self._buses: dict[object, Any] = {}
+        self._unaddressed = 0
+        self.ioc: Any = None
+
+    def add(self, entry: Entry, driver: str | None, mechanism: Mechanism) -> None:
+        choices = COUNTERS if entry.role == "counter" else MOTORS
+        driver = driver or (entry.driver if entry.driver in choices else choices[0])
+        maker = maker_for(driver, entry.role)
+        maker.check_installed()
+        given = {folded(key): value for key, value in entry.options.items()}
+        if driver != entry.driver:  # only what is true of the bench, whatever drives it
+            keys = ("zero_offset_deg", "zero_offset_mm", "limits_deg", "limits_mm", "window_ns")
+            given = {key: given[key] for key in keys if key in given}
+        given.pop("ioc", None)
+        if driver == "apt" and entry.role == "stage":
+            given.setdefault("stage", "MTS50" if driver != entry.driver else "MTS25")
+        if entry.role == "stage" and self._farthest_mm > _LONGEST_MM[driver]:
+            raise ValueError(f"A mode at {self._farthest_mm:g} mm is beyond any {driver} stage.")
+        where = "prefix" if driver.startswith("epics") else "port"
+        o = maker.Options.parse({where: "new"} | given, entry.name)
+        offset = getattr(o, "zero_offset_deg", 0) + getattr(o, "zero_offset_mm", 0)
+        mechanism.zero_error -= offset  # the plate sits in its mount where the profile says
+        instrument, wiring = getattr(self, f"_{driver}")(entry, o, mechanism)
+        self._emulation.instruments[entry.name] = instrument
+        named = {"driver": driver, "name": entry.name}
+        self._emulation.entries[entry.name] = named | wiring | given | wiring
+
+    def _port(self, name: str) -> Path:
+        return self._emulation.profile.with_name(name)
+
+    def _elliptec(self, entry: Entry, o: Any, mechanism: Mechanism) -> tuple[Any, dict[str, Any]]:
+        from qw_bluesky.devices.emulators.elliptec import ElliptecBus, Module
+
+        key, address = o.place[0], o.address
+        if entry.driver != "elliptec":
+            key, index = divmod(self._unaddressed, BUS_SIZE)
+            address, self._unaddressed = f"{index:X}", self._unaddressed + 1
+        if key not in self._buses:
+            bus = ElliptecBus(self._port(f"bus{len(self._buses)}"), {}, self._speed)
+            self._buses[key] = self._stack.enter_context(bus)
+        bus = self._buses[key]
+        bus.modules[address] = Module(mechanism, 14 if entry.role == "plate" else 20)
+        return bus, {"port": bus.port, "address": address}
+
+    def _apt(self, entry: Entry, o: Any, mechanism: Mechanism) -> tuple[Any, dict[str, Any]]:
+        from qw_bluesky.devices.emulators.apt import AptUnit
+
+        stage, counts = o.stage or "K10CR1", getattr(o, "counts_per_mm", None)
+        unit = AptUnit(self._port(f"apt_{entry.name}"), mechanism, stage, self._speed, counts)
+        return self._stack.enter_context(unit), {"port": unit.port}
+
+    def _tdc1(self, entry: Entry, o: Any, _: Mechanism) -> tuple[Any, dict[str, Any]]:
+        from qw_bluesky.devices.emulators.tdc1 import TDC1Unit
+
+        twin = self._emulation.twin
+        unit = TDC1Unit(self._port("tdc1"), twin, self._speed, o.inputs(), o.pairs_window_ns)
+        wiring: dict[str, Any] = {"port": unit.port}
+        if "dead_time_ns" not in o.model_fields_set:
+            wiring["dead_time_ns"] = twin.settings.dead_time_ns
+        return self._stack.enter_context(unit), wiring
+
+    def _epics_motor(self, entry: Entry, o: Any, mech: Mechanism) -> tuple[Any, dict[str, Any]]:
+        from qw_bluesky.devices.emulators.ioc import MotorRecord
+
+        units, end = ("deg", 720) if entry.role == "plate" else ("mm", _LONGEST_MM["epics_motor"])
+        return self._serve(entry, MotorRecord(mech, units, (-end, end), self._speed))
+
+    def _epics_scaler(self, entry: Entry, o: Any, _: Mechanism) -> tuple[Any, dict[str, Any]]:
+        from qw_bluesky.devices.emulators.ioc import ScalerRecord
+
+        channels = o.coincidence_channel, o.signal_channel, o.herald_channel
+        twin = self._emulation.twin
+        return self._serve(entry, ScalerRecord(twin, o.window_ns, channels, self._speed))
+
+    def _serve(self, entry: Entry, record: Any) -> tuple[Any, dict[str, Any]]:
+        from qw_bluesky.devices.emulators.ioc import IOC
+
+        if self.ioc is None:
+            self.ioc = self._stack.enter_context(contextlib.closing(IOC()))
+        prefix = f"{EMULATED}{self.ioc.port}:{entry.name}"
+        self.ioc.records[prefix] = record
+        return record, {"prefix": prefix, "ioc": self.ioc.address}
