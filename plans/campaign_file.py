@@ -8,6 +8,7 @@ import itertools
 import math
 import os
 import re
+import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +16,15 @@ from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field, SecretStr, field_validator
 
-from qw_bluesky.files import folded, locate, read_structured, suggestion, user_path, whole_number
+from qw_bluesky.files import (
+    folded,
+    locate,
+    parse_number,
+    read_structured,
+    suggestion,
+    user_path,
+    whole_number,
+)
 from qw_bluesky.files.models import Settings
 from qw_bluesky.files.text import read_bytes
 from qw_bluesky.walk.shapes import NAME, SHAPES
@@ -23,6 +32,7 @@ from qw_bluesky.walk.shapes import NAME, SHAPES
 MAX_JOBS = 100_000
 MAX_DIFFERENT_JOBS = 5_000  # each is trained once to check it
 DEFAULT_PLAN = "train_and_measure"
+BEST = "best"  # as a job's start
 _FILE_ARGUMENTS = ("target", "table", "start")
 _TIME = re.compile(r"(\d{1,2})(?::(\d\d)(?::(\d\d))?)?\s*([ap]m)?", re.IGNORECASE)
 
@@ -52,6 +62,12 @@ class CampaignSettings(Settings):
     source_wait_s: Seconds = 1800
     webhook: SecretStr | None = None
     md: dict[Any, Any] = Field(default_factory=dict)
+
+    @field_validator("name")
+    @classmethod
+    def _one_spelling(cls, name: str) -> str:
+        """An editor's choice of accents and spaces must not begin another campaign."""
+        return " ".join(unicodedata.normalize("NFC", name).split())
 
     @field_validator("until", mode="before")
     @classmethod
@@ -149,7 +165,7 @@ class _Entry:
         self._plan = folded(args.pop("plan", DEFAULT_PLAN))
         if self._plan not in plans:
             raise ValueError(f"there is no plan {self._plan!r}. {suggestion(self._plan, plans)}")
-        self.repeat = whole_number("repeat", args.pop("repeat", 1), least=1)
+        self.repeat = whole_number("repeat", _unquoted(args.pop("repeat", 1)), least=1)
         sweep = _folded_keys(args.pop("sweep", {}), "sweep: {polarization: [R, L]}")
         for key, values in sweep.items():
             if not isinstance(values, list) or not values:
@@ -210,11 +226,22 @@ def _folded_keys(content: Any, example: str) -> dict[str, Any]:
 
 
 def _argument(key: str, value: Any, folder: Path) -> _Argument:
+    value = value if key in _FILE_ARGUMENTS else _unquoted(value)
     text = str(value)
     label = f"{key}={text if len(text) <= 60 else text[:57] + '...'}"
-    if key in _FILE_ARGUMENTS and (path := _file(value, folder)):
+    if key == "start" and folded(value) == BEST:
+        value = BEST
+    elif key in _FILE_ARGUMENTS and (path := _file(value, folder)):
         return _Argument(key, path, label, _digest(key, _contents(path)))
     return _Argument(key, value, label, _digest(key, value))
+
+
+def _unquoted(value: Any) -> Any:
+    """A number that was written as text, as some programs save them."""
+    if isinstance(value, str):
+        with contextlib.suppress(ValueError):
+            return int(value) if value.strip().isdecimal() else parse_number(value)
+    return value
 
 
 def _file(value: Any, folder: Path) -> Path | None:

@@ -15,6 +15,8 @@ from qw_bluesky.plans.ledger import Event, Ledger, Progress, ledger_of
 from qw_bluesky.plans.metadata import bench_metadata, with_user_metadata
 from qw_bluesky.plans.recovery import INTERRUPTIONS, Ending, contained, settle
 
+_FIGURES = {"fidelity": "fidelity", "g2_0": "g2(0)"}
+
 
 def campaign(
     file: str,
@@ -181,6 +183,5 @@ class _Sitting:
 
 def _headline(result: Any) -> str:
     known = result if isinstance(result, dict) else {}
-    return (f": run {known['uid'][:8]}" if "uid" in known else "") + (
-        f", fidelity {known['fidelity']:.4f}" if known.get("fidelity") else ""
-    )
+    figures = [f", {name} {known[key]:.4f}" for key, name in _FIGURES.items() if known.get(key)]
+    return (f": run {known['uid'][:8]}" if "uid" in known else "") + "".join(figures)

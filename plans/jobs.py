@@ -9,7 +9,8 @@ from bluesky.utils import MsgGenerator
 
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.files import number
-from qw_bluesky.plans.campaign_file import Campaign, Job, Plans, read_campaign
+from qw_bluesky.plans.campaign_file import BEST, Campaign, Job, Plans, read_campaign
+from qw_bluesky.plans.ledger import ledger_of
 from qw_bluesky.plans.metadata import with_user_metadata
 
 _JOB_PLANS = (
@@ -29,6 +30,8 @@ def job_plan(
     job: Job, bench: Bench, md: dict[str, Any], time_left_s: float = math.inf
 ) -> MsgGenerator[Any]:
     args = dict(job.args)
+    if args.get("start") == BEST:  # until a run has measured one, the job trains its own
+        args["start"] = ledger_of(bench).best(args["target"], args.get("polarization"))
     if job.plan == "hold":  # it keeps to the campaign's limits
         args.setdefault("source_wait_s", bench.source_wait_s)
         args["duration_h"] = min(number("duration_h", args["duration_h"]), time_left_s / 3600)

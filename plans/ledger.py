@@ -114,6 +114,9 @@ class Ledger:
         """The campaign's stored runs, oldest first."""
         return []
 
+    def best(self, target: Any, polarization: Any) -> Any:
+        """The stored run that came closest to `target` on this bench, or None."""
+
     def running(self, campaign: Campaign) -> AbstractContextManager[None]:
         """Held while the campaign runs."""
         return contextlib.nullcontext()

@@ -10,13 +10,14 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock
 
 from qw_bluesky.archive.journal import StorageError
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.display.view import printable
-from qw_bluesky.lab.runs import Runs
+from qw_bluesky.lab.runs import Run, Runs
 from qw_bluesky.lab.webhook import Webhook
 from qw_bluesky.plans.campaign_file import Campaign
 from qw_bluesky.plans.ledger import Attempt, Event, Ledger, Progress
@@ -53,6 +54,11 @@ class LabLedger(Ledger):
             theirs = [start.get(key) for key in ("profile", "steps", "simulated")]
             if start["campaign"]["name"] == campaign.name and theirs == ours:
                 yield Attempt.of(start, run.status, run.reason)
+
+    def best(self, target: Any, polarization: Any) -> Run | None:
+        with contextlib.suppress(ValueError):
+            return self._runs.best(target, polarization=polarization)
+        return None
 
     def log_path(self, name: str) -> Path:
         return self.log_file or self._folder / f"{_file_name(name)}.log"
@@ -105,7 +111,8 @@ class LabLedger(Ledger):
                 | {"text": html.escape(line, quote=False)}  # chat servers read it as markup
             )
         if self.display:
-            with contextlib.suppress(OSError):  # a terminal that has gone must not end the night
+            # A terminal that has gone, or that lacks a letter, must not end the night.
+            with contextlib.suppress(OSError, UnicodeError):
                 self.display(event, text, jobs - progress.left, jobs)
 
     def _complain(self, text: str) -> None:

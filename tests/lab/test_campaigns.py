@@ -84,6 +84,12 @@ def test_another_benchs_runs_do_not_count(lab):
     assert stored(lab) == done(0, 0, 0)
 
 
+def test_a_job_can_start_from_the_best_table_so_far_for_its_light(lab):
+    run(lab, "jobs: [{target: uniform, start: best, sweep: {polarization: [R, H, R]}}]")
+    starts = [each.start["plan_args"]["start"] for each in lab.runs]
+    assert starts == [None, None, lab.runs[1].uid]
+
+
 def test_it_runs_on_a_bare_run_engine(RE):
     Path(FILE).write_text(JOBS)
     result = RE(campaign(FILE, bench=twin_bench()[0]))

@@ -47,6 +47,13 @@ def test_letter_case_comments_and_format_do_not_make_another_campaign():
     assert read(loud).digest != read(loud.replace("1", "2")).digest
 
 
+def test_nor_do_quoted_numbers_or_another_spelling_of_the_name():
+    jobs = "jobs: [{target: uniform, goal: 0.99, repeat: 2, sweep: {refine: [1, 2]}}]"
+    quoted = "jobs: [{target: uniform, goal: '0.99', repeat: '2', sweep: {refine: ['1', 2]}}]"
+    one, other = read(f'name: "\\xe9 a"\n{jobs}'), read(f'name: "e\\u0301\\xa0a"\n{quoted}')
+    assert (other.name, other.digest) == ("\xe9 a", one.digest)
+
+
 def test_files_are_found_beside_the_campaign_and_their_contents_count():
     Path("plans").mkdir()
     Path("mine.csv").write_text("9\n9\n9\n9\n9\n")
