@@ -9,7 +9,8 @@ from bluesky.utils import MsgGenerator
 
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.files import number
-from qw_bluesky.plans.campaign_file import BEST, Campaign, Job, Plans, read_campaign
+from qw_bluesky.plans.campaign_entries import BEST, Job, Plans
+from qw_bluesky.plans.campaign_file import Campaign, read_campaign
 from qw_bluesky.plans.ledger import ledger_of
 from qw_bluesky.plans.metadata import with_user_metadata
 
