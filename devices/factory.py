@@ -20,12 +20,17 @@ def installed() -> dict[str, dict[str, EntryPoint]]:
     return dict(sorted(found.items()))
 
 
+_scanned = functools.cache(installed)
+
+
 @functools.cache
 def load_driver(driver: str) -> Any:
     """What a package has registered under this name, or the class that ``module:Class`` names."""
     if ":" in driver:
         return _load_class(driver.strip())
-    found = installed()
+    if folded(driver) not in _scanned():  # a scan is slow, but a package may have come since
+        _scanned.cache_clear()
+    found = _scanned()
     if (points := found.get(folded(driver))) is None:
         raise ValueError(f"There is no driver {driver!r}. {suggestion(driver, found)}")
     if len(points) > 1:
