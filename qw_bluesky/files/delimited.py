@@ -22,9 +22,7 @@ _SPACED = re.compile(r'[\d%\N{DEGREE SIGN}]"? ++"?[-+\u2212\u2013]?[\d.]')
 
 def read_delimited(path: Path) -> Table:
     lines, comments = _lines(path)
-    start = count_headings(
-        [cell.strip(' "') for cell in re.split(r"[,;\t|]", plain(line))] for line in lines.values()
-    )
+    start = count_headings([_rough_cells(line) for line in lines.values()])
     headings, body = dict(list(lines.items())[:start]), dict(list(lines.items())[start:])
     delimiter = _delimiter(list(body.values()), list(headings.values()))
     rows: dict[int, list[Any]] = {}
@@ -66,6 +64,11 @@ def _lines(path: Path) -> tuple[dict[int, str], dict[int, str]]:
             line = _REMARK.sub("", line)
             lines[number] = found[1] if (found := _BRACKETS.fullmatch(line)) else line
     return lines, comments
+
+
+def _rough_cells(line: str) -> list[str]:
+    """Enough of them to tell text from numbers, before the delimiter is known."""
+    return [cell.strip(' "') for cell in re.split(r"[,;\t|]", plain(line), maxsplit=20)[:20]]
 
 
 def _delimiter(body: list[str], headings: list[str]) -> str:

@@ -1,13 +1,14 @@
 """Where titles and headers end and the numbers begin. A slip must not pass for a title."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 from qw_bluesky.files.numerals import is_number
 
 # What Excel, Origin and MATLAB write for a failed or missing cell.
 _MISSING = re.compile(
-    r"(#?N/?A|#[A-Z/0]+[!?]|#NV|nan|inf|null|none|true|false|err:\d+)(?![a-z])|(--?|\?|#{3,9})$",
+    r"(#?N/?A|#[A-Z/0]+[!?]|#NV|nan|inf|null|none|err:\d+)(?![a-z])"
+    r"|(true|false)(?! ?[a-z])|(--?|\?|#{3,9})$",
     re.IGNORECASE,
 )
 _WORD = re.compile(r"([^\W\d_]|\N{REPLACEMENT CHARACTER}){2}")
@@ -19,6 +20,10 @@ _SLIP = re.compile(
     re.IGNORECASE,
 )
 _DATE = re.compile(r"\d{1,4}([-./])\d\d?\1\d{1,4}\b")
+# No weight is written so: "12 May 2026", "21.12.2026 target", "1st try".
+_DATED = re.compile(rf"{_DATE.pattern}|\d\d?\.? [^\W\d]++\.? \d{{4}}\b|\d++(st|nd|rd|th)\b")
+# Such as "810 nm photons", "Gaussian 1.5" and "T = 295 K": titles, unless the rows look like them.
+_NUMBERED = re.compile(r"[1-9]\d*+[^\s.,]*+ [^\W\d]{2}|[^\W\d]++( \S++$| ?= ?\d)")
 
 
 def is_comment(text: str) -> bool:
@@ -27,19 +32,31 @@ def is_comment(text: str) -> bool:
     return text.startswith(("#", "%", "//"))
 
 
-def count_headings(rows: Iterable[list[str]]) -> int:
+def count_headings(rows: Sequence[list[str]]) -> int:
     """How many of these rows are titles and headers.
 
     A row such as ``steps, 4`` or a date counts as a title only if a row of text follows it.
     """
     count = 0
     for index, row in enumerate(rows):
-        cells = [cell for cell in row if cell] or [""]
-        if _is_text(cells):
+        cells = _filled(row)
+        if _is_text(cells) or _is_numbered_title(cells, _filled(rows[-1])):
             count = index + 1
         elif not _may_be_title(cells[0]):
             break
     return count
+
+
+def _filled(row: list[str]) -> list[str]:
+    return [cell for cell in row if cell] or [""]
+
+
+def _is_numbered_title(cells: list[str], last: list[str]) -> bool:
+    if any(map(_is_value, cells)):
+        return False
+    is_unlike = len(last) > len(cells) or len(last[0].split()) not in (1, len(cells[0].split()))
+    is_dated = _DATED.match(cells[0]) and _WORD.search(cells[0])
+    return bool(is_dated or (is_unlike and _NUMBERED.match(cells[0])))
 
 
 def _is_value(cell: str) -> bool:

@@ -1,5 +1,6 @@
 """Tables of numbers: their cells as typed, and where each row came from."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,6 +13,7 @@ from qw_bluesky.files.structured import locate
 
 # Origin can export the names of its header rows, in a column that is otherwise empty.
 _ROW_NAMES = ("", "long_name", "short_name", "units", "comments")
+_TITLE_CURE = ". If the line is a title, begin it with #"
 
 Cell = str | float
 
@@ -40,7 +42,9 @@ class Table:
         try:
             return parse_cell(cell.removesuffix(unit)) if isinstance(cell, str) else cell
         except ValueError as error:
-            self.refuse(row, str(error), column)
+            is_first = not row and self.delimiter and len(self.rows) > 1
+            is_title = is_first and re.match(r"[^#]*[^\W\d]{2}", str(cell))
+            self.refuse(row, f"{error}{_TITLE_CURE if is_title else ''}", column)
 
 
 def lined_table(

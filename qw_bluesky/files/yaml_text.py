@@ -23,7 +23,10 @@ _NUMBER = re.compile(
     re.ASCII,
 )
 _ROW = re.compile(r"\[([\d, ]++)\]")
-_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "seq", "map")}
+_LINE_START = re.compile(r"^[- \xa0]*+([\w ]++:\xa0++)?", re.MULTILINE)
+_TAGS = {
+    f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "seq", "map")
+}
 # Stands in for a backslash while the text is parsed, so that a Windows path can keep its own.
 _SLASH = "\U0010fffd"
 _WINDOWS_PATH = re.compile(r"([A-Za-z]:|\.\.?|~|%\w+%|\\\\[^\\]+)\\(?!\\)")
@@ -68,6 +71,8 @@ def parse_yaml(text: str) -> Any:
     """Plain dicts, lists, text and numbers, or a LineError."""
     if sum(map(text.count, (",", "- ", ": ", "\\", "---"))) > 2 * MAX_YAML_VALUES:
         raise ValueError(_TOO_MANY)  # at once, where that is plain
+    if "\xa0" in text:  # as copied from a web page or a mail
+        text = _LINE_START.sub(lambda found: found[0].replace("\xa0", " "), text)
     builder = _Builder(text)
     documents = [(event, builder.build(event, 1)) for event in builder.events]
     filled = [(event, content) for event, content in documents if content is not None]
@@ -187,7 +192,9 @@ def _unescaped(event: Any, text: str) -> str:
         if re.fullmatch(r'[^\\"*?<>|]+(\\[^\\"*?<>|]+)+\.\w+', text):
             return text  # no escape, so it can only be a relative path
         raise _fault(event, f"a backslash in double quotes is an escape. {_PATH_CURE}") from None
-    if found := re.search(r"\\[0abtnvfreNLP_](?=\w)", text.replace("\\\\", "")):
+    could_be_path = " " not in text or re.search(r"\.[A-Za-z]\w{1,3}$", text)
+    found = re.search(r"\\[0abtnvfreNLP_](?=\w)", text.replace("\\\\", ""))
+    if found and could_be_path:
         raise _fault(
             event,
             f'{found[0]} in "{text[:60]}" could be a control character or part of a path. '

@@ -35,7 +35,9 @@ def read_coins(path: Path, unit: str | None) -> tuple[list[list[float]], bool]:
     if isinstance(content, list):
         return _coins(nested_table(path, content, lambda *place: place), None, unit)
     keys = content if isinstance(content, dict) else {}
-    found = [_under_key(path, key, keys[key], unit) for key in keys if folded(key) in _KEYS]
+    named = [key for key in keys if folded(key) in _KEYS]
+    named = [key for key in named if isinstance(keys[key], list)] or named
+    found = [_under_key(path, key, keys[key], unit) for key in named]
     if not found:
         raise ValueError(
             f"{path}: has no key that says whether it holds degrees or ratios. "
@@ -144,6 +146,10 @@ def _is_padding(cell: object) -> bool:
 
 
 def _refuse_row(table: Table, row: int, start: int) -> NoReturn:
+    for above, cells in enumerate(table.rows[: row + 1]):  # stray text shifts the rows below it
+        for column in range(start, len(cells)):
+            if not _is_padding(cells[column]):
+                table.number(above, column, "\N{DEGREE SIGN}")
     count = sum(str(cell).lower() not in _PADDING for cell in table.rows[row][start:])
     table.refuse(
         row,

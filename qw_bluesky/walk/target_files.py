@@ -65,6 +65,8 @@ def _header(table: Table, width: int) -> list[str] | None:
         is_spaced = len(row) == 1 < len(table.rows) and len(row[0].split()) == width
         names = row[0].split() if is_spaced else row
         known = sum(bool(_is_position(name) or _WEIGHT.fullmatch(name)) for name in names)
+        if is_spaced and all(map(_is_position, names)):
+            continue  # a title such as "x position"
         if len(names) == width > 1 and known >= (width if is_spaced else min(width - 1, 2)):
             if any(map(_is_position, names)):
                 return names
@@ -104,6 +106,8 @@ def _from_rows(table: Table, names: list[str], start: int) -> list[float]:
 def _from_columns(table: Table, header: list[str]) -> list[float]:
     for index, row in enumerate(table.rows):
         if len(row) > len(header):
+            if len(table.rows[0]) == 1:
+                table.number(0, 0)  # a title that was taken for a row is the likelier fault
             table.refuse(index, f"has {len(row)} cells. {_LAYOUTS}")
     columns = range(len(header))
     at = [i for i in columns if _POSITION.fullmatch(header[i])]

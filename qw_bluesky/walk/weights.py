@@ -50,6 +50,8 @@ def _check_thousands(table: Table, cells: dict[Place, Cell]) -> None:
     # A point is a decimal mark, but for where it stands among counts or decimal commas.
     count = r"\d{2,3}" if table.delimiter == ";" else r"\d{3}"
     is_among_counts = any(re.fullmatch(count, text) for text in texts.values())
+    if any(re.fullmatch(r"\d{4,}", text) for text in texts.values()):
+        is_among_counts = False  # so thousands go unmarked here
     if "," not in proven and not (is_among_counts and table.delimiter not in ("", ",")):
         proven.add(".")
     unsure = [
@@ -71,8 +73,8 @@ def decimal_column(table: Table, *, is_named: bool) -> Table | None:
     """The table as one column, if its commas are decimal marks and do not follow positions.
 
     Excel writes no semicolon in a lone column. Positions differ from row to row, so it is one if
-    every number begins with 0, or if some begin alike and they add up to 1 or 100. `is_named`
-    says that the header names weights alone.
+    every number begins with 0, if they add up to 1 or 100, or if whole numbers stand among them
+    and no single slip would explain it. `is_named` says that the header names weights alone.
     """
     cells = [",".join(map(str, row)) for row in table.rows]
     pattern = r"\d+(,\d+)?([eE][-+]?\d+)? ?%?"
@@ -80,7 +82,8 @@ def decimal_column(table: Table, *, is_named: bool) -> Table | None:
         return None
     starts = [str(row[0]) for row in table.rows]
     count = len(starts)
-    if set(starts) in ({*map(str, range(count))}, {*map(str, range(1, count + 1))}):
+    misfits = min(len({*map(str, range(first, first + count))} - {*starts}) for first in (0, 1))
+    if not misfits:
         if is_named and all(len(row) == 2 for row in table.rows):
             table.refuse(
                 0,
@@ -92,6 +95,7 @@ def decimal_column(table: Table, *, is_named: bool) -> Table | None:
     total = sum(parse_number(cell, decimal_comma=True) for cell in cells)
     adds_up = any(math.isclose(total, whole, rel_tol=0.005) for whole in (1, 100))
     are_exponents = all("e" in cell.lower() and "," in cell for cell in cells)
-    if is_named or adds_up or are_exponents or set(starts) == {"0"}:
+    is_mixed = misfits > 1 and any(len(row) == 1 for row in table.rows)
+    if is_named or adds_up or are_exponents or is_mixed or set(starts) == {"0"}:
         return dataclasses.replace(table, rows=[[cell] for cell in cells])
     return None

@@ -50,6 +50,7 @@ def written(text, name="a.yaml", encoding="utf-8"):
         (r'"\\.\COM10"', r"\\.\COM10"),
         (r'"..\targets"', r"..\targets"),
         (r'"targets\wide.csv"', r"targets\wide.csv"),
+        (r'"first line\nsecond line"', "first line\nsecond line"),
         (r'"COUNT?\r\n"', "COUNT?\r\n"),
         (r'"Gr\xF6\u00dfe \"1\""', 'Gr\xf6\xdfe "1"'),
     ],
@@ -57,6 +58,11 @@ def written(text, name="a.yaml", encoding="utf-8"):
 def test_yaml_values_mean_what_was_typed(typed, value):
     found = read_structured(written(f"key: {typed}  \n"))["key"]
     assert (found, type(found)) == (value, type(value))
+
+
+def test_no_break_spaces_as_a_web_page_has_them():
+    text = "jobs:\n  - target: uniform\n    repeat: 2\n".replace(" ", "\xa0")
+    assert parse_yaml(text) == {"jobs": [{"target": "uniform", "repeat": 2}]}
 
 
 def test_aliases_and_merges():

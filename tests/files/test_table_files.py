@@ -29,6 +29,7 @@ def load(text, name="t.csv", unit=None):
         "0 22.5 0\n0 0 30",
         "22.5\N{DEGREE SIGN}\n0\N{DEGREE SIGN} 30\N{DEGREE SIGN}",
         "Calibration of Monday\n22.5\n0,30",
+        "810 nm photons\n22.5\n0,30",
         "Step,Angles (deg)\n1,22.5\n2,0,30",
         "Step 1;22,5\nStep 2;0;30",
         "coin ratios\n0.5,\n1,0.25\n",
@@ -47,6 +48,7 @@ def test_text_as_people_save_it(text):
     [
         "Plate_Angles_Deg: [[22.5], [0, 30]]",
         "coin ratios: [0.5, [1, 25%]]",
+        "coin_ratios:\nplate_angles_deg: [[22.5], [0, 30]]",
         "[[22.5, null], [0, 30]]",
         "coin_ratios: [[0.5], [1, 0.25]]\nplate_angles_deg: [[22.5], [0, 30]]",
     ],
@@ -77,6 +79,7 @@ def test_small_numbers_need_their_unit():
         ("t.csv", "angles\n50%\n1%,2%\n", "both as degrees and as ratios"),
         ("t.csv", "22.5\n10,\n1,2,3", "line 2: step 2 .* has 1 value"),
         ("t.csv", "22.5\n10,20\n1,,3", "line 3: a cell is empty"),
+        ("t.csv", "angles\n-\n22.5\n10,20", "line 2: '-' is not a number"),
         ("t.csv", "22.5\n10,nan", "line 2: nan is not a finite number"),
         ("t.csv", "22.5\n10,20,0", "line 2: step 2 .* has 3 values"),
         ("t.csv", "22.5,10\n0,20", "line 1: step 1 .* has 2 values"),
