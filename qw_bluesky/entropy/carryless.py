@@ -18,7 +18,9 @@ AVAILABLE = not vars(config)["DISABLE_JIT"] and "+pclmul" in (
     codegen.get_host_cpu_features() if _FEATURES is None else _FEATURES
 )
 # Below this many words, splitting costs more than it saves.
-_DIRECT_WORDS = 384
+_DIRECT_WORDS = 128
+# Products are made side by side while they fit the cache, which spares Python's overhead.
+_BATCH_WORDS = 2**13
 
 
 def convolve(diagonals: NDArray[np.uint8], vector: NDArray[np.uint8]) -> NDArray[np.uint8]:
@@ -27,34 +29,36 @@ def convolve(diagonals: NDArray[np.uint8], vector: NDArray[np.uint8]) -> NDArray
     length = len(diagonals) - len(vector) + 1
     rows = -(-length // 64) + 1
     # Shifted so that the first bit of the result begins the product's second word.
-    shift = 64 * len(words) - len(vector) + 1
-    product = _middle_product(_packed(diagonals, shift, len(words) + rows - 1), words)
+    shift = 64 * words.size - len(vector) + 1
+    product = _middle_product(_packed(diagonals, shift, words.size + rows - 1), words)[0]
     result = product[1:, 0] ^ product[:-1, 1]
     return np.unpackbits(result.view(np.uint8), count=length, bitorder="little")
 
 
 def _packed(bits: NDArray[np.uint8], before: int, words: int) -> Words:
-    padded = np.zeros(64 * words, np.uint8)
-    padded[before : before + len(bits)] = bits
-    return np.packbits(padded, bitorder="little").view(np.uint64)
+    padded = np.zeros((1, 64 * words), np.uint8)
+    padded[0, before : before + len(bits)] = bits
+    return np.packbits(padded, axis=1, bitorder="little").view(np.uint64)
 
 
-def _middle_product(diagonals: Words, vector: Words) -> Words:
-    """The low and high word of each row. Karatsuba's split makes three products of four."""
-    rows = len(diagonals) - len(vector) + 1
-    zero = np.zeros(1, np.uint64)
-    if len(vector) % 2:
-        return _middle_product(np.append(zero, diagonals), np.append(vector, zero))
-    if min(rows, len(vector)) < _DIRECT_WORDS:
-        return _directly(diagonals, vector[::-1].copy())
+def _middle_product(diagonals: Words, vectors: Words) -> Words:
+    """For each of a batch, each row's low and high word. Karatsuba makes three products of four."""
+    batch, length = vectors.shape
+    rows, zero = diagonals.shape[1] - length + 1, np.zeros((batch, 1), np.uint64)
+    if length % 2:
+        return _middle_product(np.hstack([zero, diagonals]), np.hstack([vectors, zero]))
+    if min(rows, length) < _DIRECT_WORDS:
+        return _directly(np.ascontiguousarray(diagonals), vectors[:, ::-1].copy())
     if rows % 2:
-        return _middle_product(np.append(diagonals, zero), vector)[:-1]
-    even, odd, middle = vector[::2], vector[1::2], diagonals[1::2]
-    shared = _middle_product(middle.copy(), even ^ odd)
-    product = np.empty((rows, 2), np.uint64)
-    product[::2] = shared ^ _middle_product(middle ^ diagonals[:-1:2], odd)
-    product[1::2] = shared ^ _middle_product(middle ^ diagonals[2::2], even)
-    return product
+        return _middle_product(np.hstack([diagonals, zero]), vectors)[:, :-1]
+    even, odd, middle = vectors[:, ::2], vectors[:, 1::2], diagonals[:, 1::2]
+    lefts = middle, middle ^ diagonals[:, :-1:2], middle ^ diagonals[:, 2::2]
+    rights = even ^ odd, odd, even
+    if vectors.size > _BATCH_WORDS:
+        shared, *own = map(_middle_product, lefts, rights)
+    else:
+        shared, *own = np.split(_middle_product(np.vstack(lefts), np.vstack(rights)), 3)
+    return np.concatenate([shared ^ part for part in own], axis=2).reshape(batch, rows, 2)
 
 
 def _define_dot(_: Any, first: Any, second: Any, pairs: Any) -> Any:
@@ -82,8 +86,12 @@ _dot: Any = intrinsic(_define_dot)
 
 @compiled
 def _directly(diagonals: Words, reverse: Words) -> Words:
-    """Both arrays are contiguous, and `reverse` has an even length."""
-    product = np.empty((len(diagonals) - len(reverse) + 1, 2), np.uint64)
-    for row in range(len(product)):
-        product[row] = _dot(diagonals[row:].ctypes.data, reverse.ctypes.data, len(reverse) // 2)
+    """Both arrays are contiguous, and `reverse` has rows of an even length."""
+    batch, length = reverse.shape
+    product = np.empty((batch, diagonals.shape[1] - length + 1, 2), np.uint64)
+    for each in range(batch):
+        first, second = diagonals[each].ctypes.data, reverse[each].ctypes.data
+        for row in range(product.shape[1]):
+            low, high = _dot(first + np.uintp(8 * row), second, length // 2)
+            product[each, row, 0], product[each, row, 1] = low, high
     return product

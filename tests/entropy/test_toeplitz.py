@@ -28,6 +28,7 @@ def test_the_hash_is_the_dense_product(n, share, way):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(carryless, "AVAILABLE", carryless.AVAILABLE and way != "fft")
         patch.setattr(carryless, "_DIRECT_WORDS", 3 if way == "split" else 1000)
+        patch.setattr(carryless, "_BATCH_WORDS", 8)
         np.testing.assert_array_equal(toeplitz_hash(bits, seed, m), dense(bits, seed, m))
 
 
