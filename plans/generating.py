@@ -1,20 +1,17 @@
 """Deliver random numbers."""
 
 import contextlib
-import io
-import os
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from bluesky import preprocessors
-from bluesky.utils import Msg, MsgGenerator
+from bluesky.utils import IllegalMessageSequence, Msg, MsgGenerator
 
 from qw_bluesky.devices.abilities import check_tagging
 from qw_bluesky.devices.bench import Bench, resolve_bench
 from qw_bluesky.entropy.delivery import Delivery
+from qw_bluesky.entropy.extraction import read_seed
 from qw_bluesky.entropy.health import HealthError
-from qw_bluesky.entropy.output import PrivateFile
+from qw_bluesky.entropy.output import Sink
 from qw_bluesky.entropy.source import Source
 from qw_bluesky.entropy.symbols import dead_time_gain
 from qw_bluesky.plans.events import save_values
@@ -26,8 +23,6 @@ from qw_bluesky.walk.estimate import Count
 from qw_bluesky.walk.polarization import PolarizationLike
 from qw_bluesky.walk.summary import encode_outcome
 from qw_bluesky.walk.targets import TargetLike
-
-_MOST_SEED_BYTES = 2**17
 
 
 def generate(
@@ -98,14 +93,15 @@ def generate(
     check_tagging(counter, "signal", "Generating random numbers")
     goal = None if refine == 0 else goal
     tuning = Tuning(bench, target, refine=refine or 0, goal=goal, count_time=count_time)
-    sink = _Sink(output, store_numbers)
-    seed = _read_seed(extractor_seed)
+    sink = Sink(output, store_numbers)
+    seed = read_seed(extractor_seed)
     delivery = Delivery(
         tuning.target, count, format, sink.write, tolerance=tolerance, error=error, seed=seed
     )
+    count = delivery.count
     marks = {"way": "overlay" if bench.coupler.axes else "array", "pseudo_random": bench.simulated}
     arguments = {
-        "count": delivery.count,
+        "count": count,
         "format": format,
         "output": sink.path,
         "tolerance": tolerance,
@@ -116,9 +112,9 @@ def generate(
     }
     seen: list[Count] = []
 
-    def as_delivered(count: Count) -> Count:
-        seen.append(count)
-        return _without_dead_time(count, counter.dead_time_ns)
+    def as_delivered(scanned: Count) -> Count:
+        seen.append(scanned)
+        return _without_dead_time(scanned, counter.dead_time_ns)
 
     yield from tuning.train(polarization, method, start)
     run = Run(bench, tuning.describe("generate", **arguments) | marks, md, as_delivered)
@@ -147,15 +143,21 @@ def generate(
                 "heralds_hz": source.tally["heralds"] / max(source.gates_s, 1e-9),
                 "generating_s": spent_s,
             }
-            what = {"kind": "random", "format": format, "count": delivery.count, "alarm": alarm}
+            what = {"kind": "random", "format": format, "count": count, "alarm": alarm}
             return refined | marks | what | rates | delivery.results() | {"tally": source.tally}
 
         try:
             yield from deliver(bench, setting, source, delivery, sink.to_store, store_tags)
-        except HealthError as alarm:
-            alarm.args = (f"{alarm} The output stopped after {delivery.delivered:,} of {count:,}.",)
-            yield from save_values("alarms", {"test": alarm.test, "message": str(alarm)})
-            stopped = outcome(str(alarm)) | {"bench_s": float(bench.clock.time() - opened)}
+        except Exception as ending:  # whatever ends it, the numbers that left keep their record
+            delivery.stop()
+            with contextlib.suppress(IllegalMessageSequence):
+                yield Msg("drop")  # an abort may fall within an event
+            alarm = ""
+            if isinstance(ending, HealthError):
+                alarm = f"{ending} The output stopped after {delivery.delivered:,} of {count:,}."
+                ending.args = (alarm,)
+                yield from save_values("alarms", {"test": ending.test, "message": alarm})
+            stopped = outcome(alarm) | {"bench_s": float(bench.clock.time() - opened)}
             yield from save_values("outcome", encode_outcome(stopped))
             raise
         return outcome("")
@@ -173,48 +175,3 @@ def _without_dead_time(count: Count, dead_time_ns: float) -> Count:
     paired = max(coincidences - singles * heralds * window_ns * 1e-9 / time_s, 0)
     gain = dead_time_gain(paired / time_s, singles / time_s, heralds / time_s, dead_time_ns)
     return count._replace(coincidences=coincidences + paired * (gain - 1))
-
-
-class _Sink:
-    """Where the numbers go."""
-
-    def __init__(self, output: Any, store: bool) -> None:
-        self.path = os.fspath(output) if isinstance(output, str | os.PathLike) else None
-        self._file = None if self.path is None else PrivateFile(self.path)
-        target = self._file or output
-        self._writers: list[Callable[[bytes], object]] = []
-        #: Blocks that are still to be put in the run.
-        self.to_store: list[bytes] = []
-        if target is not None or not store:
-            write = getattr(target, "write", target)
-            if not callable(write) or isinstance(target, io.TextIOBase):
-                raise ValueError(
-                    "The numbers need somewhere to go: give output a path, a file opened with "
-                    f"'wb' or a function, not {output!r}."
-                )
-            self._writers.append(write)
-        if store:
-            self._writers.append(self.to_store.append)
-
-    def write(self, data: bytes) -> None:
-        for write in self._writers:
-            write(data)
-
-    def close(self) -> None:
-        self._writers = []  # an aborted run's last round may still be on its thread
-        if self._file:
-            self._file.close()
-
-
-def _read_seed(seed: Any) -> bytes | None:
-    if seed is None or isinstance(seed, bytes | bytearray):
-        return None if seed is None else bytes(seed)
-    if not isinstance(seed, str | os.PathLike):
-        raise ValueError(f"extractor_seed must be bytes or a path, not {type(seed).__name__}.")
-    try:
-        with Path(seed).expanduser().open("rb") as file:
-            return file.read(_MOST_SEED_BYTES)
-    except OSError as error:
-        raise ValueError(
-            f"The extractor's seed {seed} cannot be read ({error.strerror})."
-        ) from None

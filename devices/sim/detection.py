@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import exprel
 
 from qw_bluesky.compiled import compiled
 from qw_bluesky.devices.sim.settings import TwinSettings
@@ -44,7 +43,8 @@ def mean_rates(light: Light, s: TwinSettings, window_ns: float) -> Rates:
     herald, signal = firing[0], firing[1:]
     # A pair blinds both detectors at once, so they are live together more often than by chance:
     # Cox and Isham, Proc. R. Soc. A 356, 149 (1977).
-    span = dead_s * exprel(np.minimum((herald - signal) * dead_s, 100))
+    lead = np.minimum((herald - signal) * dead_s, 100)
+    span = dead_s * np.divide(np.expm1(lead), lead, out=np.ones_like(lead), where=lead != 0)
     live = (1 + herald * span) / (1 + (herald - paired) * span)
     live /= (1 + herald * dead_s) * (1 + signal * dead_s)
     # Within a dead time of a pair, neither of its detectors can make an accidental.

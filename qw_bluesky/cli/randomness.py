@@ -2,11 +2,12 @@
 
 import contextlib
 import decimal
-import os
+import functools
+import io
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -104,15 +105,21 @@ def random(
         if lab.bench.simulated:
             # Said at the start too, since the run may never reach its summary.
             lab.RE.subscribe(lambda *_: print(PSEUDO_RANDOM, file=sys.stderr), "start")
+        latest: dict[str, Any] = {"delivered": 0}
+        lab.RE.subscribe(lambda _, event: latest.update(event["data"]), "event")
         try:
             result = run_plan(lab, plan)
         except BrokenPipeError:
-            # Python would try to flush again as it exits.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
             raise typer.Exit(_BROKEN_PIPE) from None
-        except (HealthError, OSError) as fault:
-            print(f"Error: {fault}", file=sys.stderr)
+        except HealthError as alarm:
+            print(f"Error: {alarm}", file=sys.stderr)
             raise typer.Exit(1) from None
+        except (OSError, typer.Exit) as ending:
+            if isinstance(ending, OSError):
+                print(f"Error: {ending}", file=sys.stderr)
+            delivered = f"{latest['delivered']:,} of {wanted:,}"
+            print(f"The output stopped after {delivered}.", file=sys.stderr)
+            raise typer.Exit(getattr(ending, "exit_code", 1)) from None
         if not as_json:
             print(f"\n{lab.runs[str(result['uid'])]}")
     if as_json:
@@ -127,22 +134,20 @@ def _whole(text: str) -> int:
     raise ValueError(f"--count must be a whole number from 1 to 1e15, not {text!r}.")
 
 
-def _standard_output(format: str, as_json: bool) -> Callable[[bytes], None]:
-    from qw_bluesky.entropy.output import keep_private
+def _standard_output(format: str, as_json: bool) -> Callable[[bytes], object]:
+    from qw_bluesky.entropy.output import keep_private, write_all
 
     if as_json:
         raise ValueError("--json takes standard output. Give the numbers a file with --output.")
     if format in ("symbols", "bits") and sys.stdout.isatty():
         raise ValueError(f"The format {format} is not for a terminal. Use --output or a pipe.")
-    stream = sys.stdout.buffer
-    with contextlib.suppress(OSError):  # it may have no descriptor, or be another's file
-        keep_private(stream.fileno())
-
-    def write(data: bytes) -> None:
-        stream.write(data)
-        stream.flush()
-
-    return write
+    try:
+        descriptor = sys.stdout.fileno()
+    except io.UnsupportedOperation:  # captured within Python
+        return sys.stdout.buffer.write
+    with contextlib.suppress(OSError):  # it may be another's file
+        keep_private(descriptor)
+    return functools.partial(write_all, descriptor)
 
 
 COMMANDS = (random,)

@@ -1,5 +1,6 @@
 """Raw symbols in, tested blocks out, until exactly enough have gone."""
 
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -36,7 +37,8 @@ class Delivery:
         self.count, self._format = whole_number("count", count, least=1), format
         self._write, self._error = write, number("error", error, below=1)
         self.health = Health(target, number("tolerance", tolerance, below=1))
-        modes = len(target)
+        if (modes := len(target)) > 255:
+            raise ValueError(f"A symbol is one byte, which cannot tell {modes} modes apart.")
         self._extractor = Extractor(modes, self._error, seed) if format == "bits" else None
         at_best = min_entropy(np.rint(target * BLOCK).astype(np.int64), 0, self._error)
         #: What a block should yield, before noise.
@@ -48,6 +50,7 @@ class Delivery:
         self._waiting, self._noise = np.empty(0, np.uint8), np.empty(0)
         self.delivered = self._blocks = 0
         self._entropy, self._noise_symbols = 0.0, 0.0
+        self._stopped, self._releasing = False, threading.Lock()
 
     @property
     def symbols_needed(self) -> int:
@@ -62,7 +65,16 @@ class Delivery:
         if not self.health.started and len(self._waiting) >= STARTUP_SYMBOLS:
             self.health.start_up(self._take(STARTUP_SYMBOLS)[0])
         while len(self._waiting) >= BLOCK and self.delivered < self.count:
-            self._release(*self._take(BLOCK))
+            with self._releasing:
+                if self._stopped:
+                    return
+                self._release(*self._take(BLOCK))
+
+    def stop(self) -> None:
+        """From another thread: let a block that is being written finish, and release no more."""
+        self._stopped = True
+        if self._releasing.acquire(timeout=2):  # a pipe's reader may never take it
+            self._releasing.release()
 
     def results(self) -> dict[str, Any]:
         """Statistics of the whole blocks that passed, since those of a few numbers betray them."""

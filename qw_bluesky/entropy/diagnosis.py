@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import kl_div
 
 from qw_bluesky.compiled import compiled
 from qw_bluesky.entropy.health import ALPHA, HealthError
@@ -163,6 +162,8 @@ def _stuck(name: str, rate_hz: float) -> HealthError:
 
 def _fewer(count: Floats | Integers, mean: Floats) -> NDArray[np.bool_]:
     """Whether a Poisson count is confidently below a mean, by Chernoff's bound."""
+    from scipy.special import kl_div  # slow to import
+
     surprising = kl_div(np.maximum(count, 0), mean) > _SURPRISE
     return np.asarray((count < mean) & (mean > 0) & surprising)
 

@@ -2,7 +2,9 @@
 
 import hashlib
 import math
+import os
 import secrets
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +13,7 @@ from qw_bluesky.entropy.toeplitz import toeplitz_hash
 
 #: Symbols are tested, credited and released this many at a time.
 BLOCK = 2**16
+_MOST_SEED_BYTES = 2**17
 
 
 def min_entropy(counts: NDArray[np.int64], noise: float, error: float) -> float:
@@ -24,6 +27,21 @@ def min_entropy(counts: NDArray[np.int64], noise: float, error: float) -> float:
     commonest = counts.max() / total + math.sqrt(surprise / (2 * total))
     most_noise = noise + math.sqrt(2 * noise * surprise) + 2 * surprise / 3
     return max(0.0, -math.log2(commonest + most_noise / total))
+
+
+def read_seed(seed: object) -> bytes | None:
+    """A user's seed, given as bytes or as a file of them."""
+    if seed is None or isinstance(seed, bytes | bytearray):
+        return None if seed is None else bytes(seed)
+    if not isinstance(seed, str | os.PathLike):
+        raise ValueError(f"extractor_seed must be bytes or a path, not {type(seed).__name__}.")
+    try:
+        with Path(seed).expanduser().open("rb") as file:
+            return file.read(_MOST_SEED_BYTES)
+    except OSError as error:
+        raise ValueError(
+            f"The extractor's seed {seed} cannot be read ({error.strerror})."
+        ) from None
 
 
 class Extractor:

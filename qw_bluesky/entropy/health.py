@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import bdtrc, chdtrc
 
 from qw_bluesky.files import number, whole_number
 
@@ -37,6 +36,8 @@ def proportion_cutoff(entropy: float, alpha: float, window: int) -> int:
 
     The count includes that symbol. The standard's `window` is 512, or 1024 for two symbols.
     """
+    from scipy.special import bdtrc  # slow to import, and every lab loads this module
+
     window = whole_number("window", window, least=1, most=2**24)
     # The upper tail keeps its precision where 1 - alpha would round to 1.
     above = bdtrc(np.arange(window + 1), window, 2 ** -number("entropy", entropy))
@@ -56,7 +57,8 @@ class Health:
         self._proportion_cutoff = proportion_cutoff(entropy, ALPHA, self._window)
         self._last, self._run = -1, 0
         self._longest_run = self._most_in_window = 0
-        self._furthest = 0.0
+        #: The total variation of the latest block, whether or not it passed.
+        self.latest = self._furthest = 0.0
         self._recent: collections.deque[NDArray[np.int64]] = collections.deque(
             maxlen=_POOLED_BLOCKS
         )
@@ -74,11 +76,12 @@ class Health:
 
     def check(self, block: NDArray[np.uint8]) -> NDArray[np.int64]:
         """Test a whole number of windows, and return each mode's count."""
-        self._test_repetition(block)
-        self._test_proportion(block)
         modes = len(self._target)
         counts = np.bincount(block, minlength=modes)
-        self._furthest = max(self._furthest, self.distance(counts))
+        self.latest = self.distance(counts)
+        self._furthest = max(self._furthest, self.latest)
+        self._test_repetition(block)
+        self._test_proportion(block)
         self._recent.append(counts)
         # The latest blocks together show a smaller shift than one can.
         for tested in counts, np.sum(self._recent, axis=0):
@@ -145,6 +148,8 @@ class Health:
 
     def _independence_p(self) -> float | None:
         """Pearson's test on each symbol and the next, among the modes common enough for it."""
+        from scipy.special import chdtrc
+
         common = self.counts**2.0 > 5 * self.counts.sum()
         pairs = self._pairs[np.ix_(common, common)].astype(np.float64)
         expected = np.outer(pairs.sum(axis=1), pairs.sum(axis=0)) / max(pairs.sum(), 1)

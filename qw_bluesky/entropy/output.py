@@ -1,10 +1,11 @@
-"""A file for numbers that may become keys."""
+"""Where numbers that may become keys are written."""
 
 import contextlib
+import io
 import os
 import stat
+from collections.abc import Callable
 from pathlib import Path
-from typing import BinaryIO
 
 
 def keep_private(descriptor: int) -> None:
@@ -13,12 +14,54 @@ def keep_private(descriptor: int) -> None:
         os.fchmod(descriptor, 0o600)
 
 
-class PrivateFile:
+def write_all(descriptor: int, data: bytes) -> None:
+    """Without a buffer, whose lock a stalled pipe would hold against Ctrl-C and the exit."""
+    left = memoryview(data)
+    while left:
+        left = left[os.write(descriptor, left) :]
+
+
+class Sink:
+    """A path, a binary file or a function. With `store`, blocks also gather in `to_store`."""
+
+    def __init__(self, output: object, store: bool) -> None:
+        self.path = os.fspath(output) if isinstance(output, str | os.PathLike) else None
+        self._file = None if self.path is None else _PrivateFile(self.path)
+        target = self._file or output
+        self._writers: list[Callable[[bytes], object]] = []
+        self.to_store: list[bytes] = []
+        if target is not None or not store:
+            write = getattr(target, "write", target)
+            if not callable(write) or isinstance(target, io.TextIOBase):
+                raise ValueError(
+                    "The numbers need somewhere to go: give output a path, a file opened with "
+                    f"'wb' or a function, not {output!r}."
+                )
+            if isinstance(target, io.IOBase):
+                if target.closed or not target.writable():
+                    raise ValueError(f"The output {output!r} is not open for writing.")
+                with contextlib.suppress(OSError):  # it may have no descriptor, or be another's
+                    keep_private(target.fileno())
+            self._writers.append(write)
+        if store:
+            self._writers.append(self.to_store.append)
+
+    def write(self, data: bytes) -> None:
+        for write in self._writers:
+            write(data)
+
+    def close(self) -> None:
+        self._writers = []  # a halted run's last round may still be on its thread
+        if self._file:
+            self._file.close()
+
+
+class _PrivateFile:
     """Opens at the first write, so a run that gives nothing leaves an earlier file alone."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = path = Path(path).expanduser().absolute()
-        self._file: BinaryIO | None = None
+        self._file: io.FileIO | None = None
         if os.path.isdir(path):
             raise ValueError(f"{path} is a folder. Give the output a file's name.")
         if not os.path.isdir(path.parent):
@@ -33,14 +76,16 @@ class PrivateFile:
             raise ValueError(f"{self._path} cannot be written: permission denied.")
 
     def write(self, data: bytes) -> None:
-        if self._file is None:
-            if self._path.is_file() and not self._path.is_symlink():
-                with contextlib.suppress(OSError):  # whoever has the old file open keeps only that
-                    self._path.unlink()
-            self._file = open(self._path, "wb", opener=_open_private)  # noqa: SIM115
-            keep_private(self._file.fileno())
-        self._file.write(data)
-        self._file.flush()
+        try:
+            if self._file is None:
+                if self._path.is_file() and not self._path.is_symlink():
+                    with contextlib.suppress(OSError):  # whoever has it open keeps only the old
+                        self._path.unlink()
+                self._file = io.FileIO(self._path, "wb", opener=_open_private)
+                keep_private(self._file.fileno())
+            write_all(self._file.fileno(), data)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(self._path)) from None
 
     def close(self) -> None:
         if self._file is not None:

@@ -53,7 +53,6 @@ class Source:
         self._symbols_hz = float(quiet * (usual.coincidences / usual.time_s).sum())
         self.tally = dict.fromkeys(("symbols", "heralds", "no_click", "several", "not_quiet"), 0)
         self.gates_s = 0.0
-        self._latest = np.zeros(modes, np.int64)
 
     def next_gate_s(self) -> float:
         enough_s = max(1.1 * self._delivery.symbols_needed / self._symbols_hz, _SHORTEST_S)
@@ -67,7 +66,6 @@ class Source:
         """Check a round, and pass on its symbols."""
         self.gates_s += float(counts.time_s[: len(gates)].sum())
         records, symbols = [gate.record for gate in gates], self._symbols(gates)
-        self._latest = np.bincount(symbols, minlength=len(self._target))
         check_counts(counts, self._usual, self._target, self._names)
         for gate in gates:
             gate.survey.check_steady(self._names)
@@ -88,11 +86,10 @@ class Source:
         self._delivery.feed(symbols, sum(record.noise for record in records) / max(found, 1))
 
     def progress(self) -> dict[str, Any]:
-        """The latest round, in a form that can be stored."""
-        symbols = int(self._latest.sum())
+        """What can be stored of a round. A dim one's own histogram would betray its symbols."""
         return {
-            "round_symbols": symbols,
-            "total_variation": self._delivery.health.distance(self._latest) if symbols else 1.0,
+            "symbols": self.tally["symbols"],
+            "block_total_variation": self._delivery.health.latest,
             "delivered": self._delivery.delivered,
         }
 

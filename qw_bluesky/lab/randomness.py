@@ -70,7 +70,8 @@ class WalkRandom(random.Random):
                 bits = 8 * max(n - len(self._stock), self._batch_bytes)
                 data, result = _run(self._lab, self._target, bits, "bits", self._options)
                 self._stock += data
-                self._options |= {"start": CoinTable.from_angles(result["plate_angles_deg"])}
+                table = CoinTable.from_angles(result["plate_angles_deg"])
+                self._options |= {"start": table, "polarization": result["polarization"]}
             taken = bytes(self._stock[:n])
             del self._stock[:n]
         return taken

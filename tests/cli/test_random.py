@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 
 import pytest
@@ -62,3 +63,14 @@ def test_a_reader_may_close_the_pipe():
         process.stdout.close()
         assert process.wait(240) == 141
         assert process.stderr.read().decode().startswith("PSEUDO-RANDOM")
+    assert open_runs()[-1].result["min_entropy"] > 1.9
+
+
+def test_ctrl_c_ends_it_while_the_reader_stalls():
+    command = [*QW, "random", "uniform", "--count", "1e9", "--profile", "array", "--seed", "1"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.readline()  # a block is more than the pipe holds
+        process.send_signal(signal.SIGINT)
+        assert process.wait(240) == 130
+        assert process.stderr.read().decode().endswith("of 1,000,000,000.\n")
+    assert open_runs()[-1].status == "abort"

@@ -175,6 +175,26 @@ def test_interruptions_neither_repeat_nor_spoil_symbols(RE, profile, how):
     assert result["achieved_total_variation"] < 0.01
 
 
+@pytest.mark.usefixtures("short_gates")
+@pytest.mark.parametrize("command", ["trigger", "read", "save", "wait_for"])
+def test_an_aborted_run_keeps_the_record_of_what_left(RE, command):
+    bench, _ = twin_bench("array", **TRUE)
+    data, asked = bytearray(), []
+
+    def pause_once(message):
+        if data and message.command == command and not asked:
+            asked.append(asyncio.run_coroutine_threadsafe(RE._request_pause_coro(False), RE.loop))
+
+    RE.msg_hook = pause_once
+    with pytest.raises(RunEngineInterrupted):
+        RE(generate("uniform", 10**9, output=data.extend, refine=0, bench=bench))
+    RE.abort()
+    (outcome,) = rows(RE.documents, "outcome")
+    assert outcome["delivered"] == outcome["symbols_tested"] == len(data)
+    assert (outcome["alarm"], RE.documents[-1][1]["exit_status"]) == ("", "abort")
+    assert bench.counter.tagging.get() == "off"
+
+
 def test_numbers_and_tags_are_stored_only_on_request(RE, caplog):
     caplog.set_level(logging.DEBUG, "bluesky")
     bench, _ = twin_bench("array", **TRUE)
@@ -208,6 +228,14 @@ def test_a_file_is_private_and_an_old_one_outlives_a_failure(RE, tmp_path):
     RE(generate("uniform", 5, output=path, format="text", refine=0, bench=bench))
     assert [int(line) % 2 for line in path.read_text().splitlines()] == [0] * 5
     assert os.name != "posix" or stat.S_IMODE(path.stat().st_mode) == 0o600
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="no /dev/full")
+def test_a_full_disk_is_named(RE):
+    bench, _ = twin_bench("array", **TRUE)
+    with pytest.raises(OSError, match="No space left on device: '/dev/full'"):
+        RE(generate("uniform", 5, output="/dev/full", refine=0, bench=bench))
+    assert rows(RE.documents, "outcome")[0]["delivered"] == 0
 
 
 def test_a_seeded_twin_repeats_its_bits_only_with_the_extractors_seed(RE):

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from qw_bluesky.display.text import grid
+from qw_bluesky.display.text import fidelity_text, grid
 from qw_bluesky.display.view import printable
 from qw_bluesky.entropy.notices import PSEUDO_RANDOM, WAYS
 
@@ -14,14 +14,17 @@ if TYPE_CHECKING:
 def text(result: Mapping[str, Any]) -> str:
     unit = "bits" if result["format"] == "bits" else "symbols"
     lines = [
-        f"Delivered {result['delivered']:,} of {result['count']:,} {unit}, "
-        f"at {result['delivered_hz']:,.0f} a second of bench time.",
+        f"Delivered {result['delivered']:,} of {result['count']:,} {unit} in "
+        f"{result['generating_s']:,.1f} s of bench time, from {result['symbols_hz']:,.0f} raw "
+        "symbols a second.",
         f"Way: {result['way']}; {WAYS[result['way']]}",
     ]
     if result["alarm"]:
         lines.insert(0, f"ALARM: {printable(result['alarm'])}")
-    if result.get("goal_met") is False:
-        lines.append(f"Refinement did NOT confirm its goal: F = {result['fidelity']:.4f}.")
+    elif result["delivered"] < result["count"]:
+        lines.insert(0, "The run ended early, with no alarm.")
+    missed = ", which does NOT confirm the goal" * (result.get("goal_met") is False)
+    lines.append(f"Fidelity of the last scan: {fidelity_text(result)}{missed}.")
     if "achieved" in result:
         columns = zip(result["positions"], result["target"], result["achieved"], strict=True)
         rows = [(f"{x:+d}" if x else " 0", f"{t:.4f}", f"{p:.4f}") for x, t, p in columns]
@@ -58,9 +61,9 @@ def draw(figure: "Figure", result: Mapping[str, Any], streams: Mapping[str, Any]
     left.set_ylim(bottom=0)
     left.legend(loc="upper center", ncols=2)
 
-    rounds = [row for row in streams.get("rounds", []) if row["round_symbols"]]
-    distances = [row["total_variation"] for row in rounds]
-    right.plot([row["round"] + 1 for row in rounds], distances, ".-", label="raw symbols")
+    rounds = [row for row in streams.get("rounds", []) if row["block_total_variation"]]
+    distances = [row["block_total_variation"] for row in rounds]
+    right.plot([row["round"] + 1 for row in rounds], distances, ".-", label="latest block")
     right.axhline(result["health"]["tolerance"], color="tab:red", ls="--", label="tolerance")
     title = "Stopped by an alarm" if result["alarm"] else "Distance from the target"
     right.set(xlabel="round", ylabel="total variation", title=title)
