@@ -52,12 +52,13 @@ def decode_outcome(event: Row) -> dict[str, Any]:
 
 def summarize(start: Row, scans: Sequence[Row], outcome: Row) -> dict[str, Any]:
     """The result of a finished run, from its start document and its two summary streams."""
+    one_gate = start.get("motors") == []  # a detector at each mode
     result = {
         "uid": start["uid"],
         "simulated": start["simulated"],
         "method": start.get("method"),
         "scans": len(scans),
-        "counting_s": sum(scan["count_time_s"] * len(scan["counts"]) for scan in scans),
+        "counting_s": sum(s["count_time_s"] * (1 if one_gate else len(s["counts"])) for s in scans),
     }
     outcome = decode_outcome(outcome)
     if "kind" in outcome:
