@@ -3,7 +3,9 @@
 from qw_bluesky.plans.alignment import align_coupler
 from qw_bluesky.plans.calibration import calibrate
 from qw_bluesky.plans.campaigns import campaign
+from qw_bluesky.plans.generating import generate
 from qw_bluesky.plans.holding import hold
+from qw_bluesky.plans.homing import home
 from qw_bluesky.plans.measuring import measure, train_and_measure
 from qw_bluesky.plans.paper import reproduce_paper
 from qw_bluesky.plans.source import measure_g2
@@ -16,7 +18,9 @@ __all__ = [
     "apply_coin_table",
     "calibrate",
     "campaign",
+    "generate",
     "hold",
+    "home",
     "measure",
     "measure_g2",
     "prepare_polarization",

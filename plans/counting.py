@@ -14,7 +14,7 @@ from qw_bluesky.devices.moves import Move
 from qw_bluesky.plans.events import Values, save_values
 from qw_bluesky.plans.interruptions import restartable
 from qw_bluesky.plans.motion import move, start_and_wait
-from qw_bluesky.plans.waiting import wait
+from qw_bluesky.plans.waiting import announce, wait
 from qw_bluesky.walk.estimate import DROPOUT, Count, NoLightError, has_light
 
 # A gate with fewer heralds than this share of the usual lost the source for part of its time.
@@ -103,6 +103,7 @@ def count_points(
         if lit:
             bench.herald_rate_hz = best_hz
         else:
+            yield from announce("No light. Check the source and the beam. Looking again shortly.")
             yield from wait(bench, min(bench.source_wait_s, 6 * _LOOK_EVERY_S))
 
 
@@ -131,6 +132,7 @@ def _await_source(bench: Bench, lost: float, look_s: float) -> MsgGenerator[None
         return (yield from read_gate(bench))
 
     usual_hz = bench.herald_rate_hz
+    yield from announce(f"The source has dropped out. Waiting up to {bench.source_wait_s:g} s.")
     while True:
         gate = yield from restartable(look)
         back, waited_s = not _is_below(gate, DROPOUT * usual_hz), _now(bench) - lost
@@ -146,6 +148,7 @@ def _await_source(bench: Bench, lost: float, look_s: float) -> MsgGenerator[None
             f"No light: the source has dropped out, and was not steady again within "
             f"{bench.source_wait_s:g} s. It gave {usual_hz:.3g} heralds/s before."
         )
+    yield from announce(f"The source is back after {waited_s:.0f} s.")
 
 
 def _is_below(gate: Gate, rate_hz: float) -> bool:

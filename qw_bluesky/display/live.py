@@ -53,6 +53,10 @@ class LiveScans(_Live):
             print(f"Trained to F = {history[-1]:.5f} in {len(history) - 1} iterations", flush=True)
         elif stream == "calibration" and (data["scan"] + 1) % 10 == 0:
             print(f"Scan {data['scan'] + 1} of {self._start['plan_args']['scans']}", flush=True)
+        elif stream == "dropouts" and data["back"]:
+            print(f"The source was gone for {data['waited_s']:.0f} s.", flush=True)
+        elif stream == "faults":
+            print(f"{data['reason']} Trying again.", flush=True)
         elif stream == "scans":
             if not self._has_header:
                 self._has_header = True
