@@ -1,7 +1,13 @@
+import itertools
 import subprocess
 import sys
 from pathlib import Path
 
+from ophyd import Component, Device, Signal, SoftPositioner
+from ophyd.status import DeviceStatus
+
+from qw_bluesky import CoinTable, simulate
+from qw_bluesky.devices import Bench
 from qw_bluesky.lab.assembly import assemble
 from qw_bluesky.lab.profile import load_profile
 
@@ -12,6 +18,46 @@ QW = [sys.executable, "-m", "qw_bluesky.cli"]
 def twin_bench(profile="sim", seed=1, **overrides):
     """A bench and its twin, with no lab."""
     return assemble(load_profile(profile, seed=seed, noise_seed=seed, **overrides))
+
+
+class OwnCounter(Device):
+    """A lab's counter, on plain ophyd, behind plates that are all 0.6 degrees off."""
+
+    count_time = Component(Signal, value=1.0, kind="config")
+    window_ns = Component(Signal, value=2.0, kind="config")
+    coincidences = Component(Signal, value=0)
+    signal_singles = Component(Signal, value=0)
+    herald_singles = Component(Signal, value=0)
+    broken = False
+
+    def output(self):
+        return simulate(CoinTable([plate.position + 0.6 for plate in self.plates]), "H")
+
+    def trigger(self):
+        heralds = 1e7 * self.count_time.get()
+        self.coincidences.put(round(heralds / 10 * self.output()[int(self.slide.position)]))
+        self.herald_singles.put(round(heralds))
+        status = DeviceStatus(self)
+        status.set_exception(OSError("cable out")) if self.broken else status.set_finished()
+        return status
+
+
+def own_bench(plate_limits=(0, 360), stage_limits=(0, 3), steps=2):
+    def axis(name, limits=plate_limits):
+        return SoftPositioner(name=name, init_pos=0.0, limits=limits)
+
+    counter = OwnCounter(name="cc")
+    numbers = itertools.count()
+    plates = [[axis(f"p{next(numbers)}") for _ in range(row + 1)] for row in range(steps)]
+    counter.plates, counter.slide = [*itertools.chain(*plates)], axis("slide", stage_limits)
+    return Bench(
+        plates=plates,
+        awp=[axis(f"a{i}") for i in range(3)],
+        stage=counter.slide,
+        counter=counter,
+        mode_positions_mm=range(steps + 1),
+        plate_step_deg=0.05,
+    )
 
 
 def events(documents, stream):

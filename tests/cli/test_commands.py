@@ -41,6 +41,26 @@ def test_run_then_list_and_show(qw, tmp_path):
     assert "(uniform, R, gradient)" in qw("show", "-2")
 
 
+def test_a_run_after_calibrate_uses_it(qw, tmp_path):
+    bench = ["--profile", "misaligned", "--steps", "1"]
+    text = qw("calibrate", *bench, "--scans", "35", "--plot", "flaws.png")
+    assert "SIMULATED" in text
+    assert (tmp_path / "flaws.png").exists()
+    assert json.loads(qw("run", "1,2", *bench, "--count-time", "9", "--json"))["fidelity"] > 0.98
+    alignment, calibration, run = open_runs()
+    assert run.start["alignment_uid"] == alignment.uid
+    assert run.start["calibration_uid"] == calibration.uid
+    assert alignment.plot(tmp_path / "modes.png").axes
+
+
+def test_g2_and_robustness(qw, tmp_path):
+    assert "g2(0)" in qw("g2", "--count-time", "0.2", "--plot", "g2.png")
+    assert json.loads(qw("show", "--json"))["g2_0"] < 0.1
+    found = json.loads(qw("robustness", "uniform", "--plot", "spread.png", "--json"))
+    assert found["gradient"]["median"] < found["direct"]["median"] < 1
+    assert len(list(tmp_path.glob("*.png"))) == 2
+
+
 def test_train(qw):
     found = json.loads(qw("train", "binomial", "--steps", "6", "--output", "t.csv", "--json"))
     table = CoinTable.load("t.csv")
@@ -61,6 +81,7 @@ def test_train(qw):
         ("run uniform --plot run.doc", ".png"),
         ("train 9,1,1 --polarization R", "polarization H"),
         ("train uniform --output missing/t.csv", "cannot be written"),
+        ("calibrate --scans 3", "scans"),
         ("show 3", "no run 3"),
         ("show", "holds 0"),
     ],

@@ -5,12 +5,10 @@ import numpy as np
 import pytest
 from bluesky.simulators import check_limits, summarize_plan
 from event_model import DocumentNames, schema_validators
-from helpers import rows, twin_bench
-from ophyd import Component, Device, Signal, SoftPositioner
+from helpers import OwnCounter, own_bench, rows, twin_bench
 from ophyd.sim import SynAxis
-from ophyd.status import DeviceStatus
 
-from qw_bluesky import CoinTable, fidelity, simulate
+from qw_bluesky import CoinTable, fidelity
 from qw_bluesky.devices import Bench, DeviceError
 from qw_bluesky.plans import (
     NoLightError,
@@ -69,6 +67,35 @@ def test_a_goal_implies_refinement_and_says_whether_it_was_met(RE):
     result = RE(train_and_measure("uniform", goal=0.9999, count_time=0.1, bench=bench)).plan_result
     assert result["goal_met"] is False
     assert result["counting_s"] == pytest.approx(0.5 * result["scans"])
+
+
+def test_a_goal_counts_briefly_while_far_off_and_spares_photons(RE):
+    met = []
+    for seed, target in enumerate(np.random.default_rng(0).dirichlet(np.ones(5), 10)):
+        bench, twin = twin_bench(seed=seed)
+        RE.documents.clear()
+        RE(train_and_measure(target, goal=0.99, bench=bench))
+        scans = rows(RE.documents, "scans")
+        assert scans[0]["count_time_s"] < scans[-1]["count_time_s"]
+        photons = sum(sum(scan["counts"]) for scan in scans)
+        met.append(twin.true_fidelity(target) >= 0.99 and photons <= 1e6)
+    assert sum(met) >= 9
+
+
+def test_a_given_table_is_refined_without_training(RE):
+    bench, twin = twin_bench()
+    RE(train_and_measure([1, 5, 2, 5, 2], start=HADAMARD, refine=3, bench=bench))
+    assert rows(RE.documents, "scans")[0]["plate_angles_deg"] == [22.5] * 10
+    assert twin.true_fidelity([1, 5, 2, 5, 2]) > 0.99
+
+
+def test_a_detector_array_takes_one_gate_a_scan(RE):
+    bench, twin = twin_bench("array")
+    result = RE(train_and_measure("gaussian", refine=3, bench=bench)).plan_result
+    primary = rows(RE.documents, "primary")
+    assert len(primary) == result["scans"]
+    assert result["counting_s"] == pytest.approx(sum(r["counter_count_time"] for r in primary))
+    assert twin.true_fidelity("gaussian") > 0.99
 
 
 def test_measure_compares_with_the_ideal_output_by_default(RE):
@@ -198,44 +225,6 @@ def test_a_move_that_falls_short_fails_the_run(RE, name, mechanism, counts):
     assert len(rows(RE.documents, "primary")) == counts
     mechanism(twin).jammed = False
     assert RE(measure(HADAMARD, bench=bench)).exit_status == "success"
-
-
-class OwnCounter(Device):
-    """A lab's counter, on plain ophyd, behind plates that are all 0.6 degrees off."""
-
-    count_time = Component(Signal, value=1.0, kind="config")
-    window_ns = Component(Signal, value=2.0, kind="config")
-    coincidences = Component(Signal, value=0)
-    signal_singles = Component(Signal, value=0)
-    herald_singles = Component(Signal, value=0)
-    broken = False
-
-    def output(self):
-        return simulate(CoinTable([plate.position + 0.6 for plate in self.plates]), "H")
-
-    def trigger(self):
-        heralds = 1e7 * self.count_time.get()
-        self.coincidences.put(round(heralds / 10 * self.output()[int(self.slide.position)]))
-        self.herald_singles.put(round(heralds))
-        status = DeviceStatus(self)
-        status.set_exception(OSError("cable out")) if self.broken else status.set_finished()
-        return status
-
-
-def own_bench(plate_limits=(0, 360), stage_limits=(0, 2)):
-    def axis(name, limits=plate_limits):
-        return SoftPositioner(name=name, init_pos=0.0, limits=limits)
-
-    counter = OwnCounter(name="cc")
-    counter.plates, counter.slide = [axis(f"p{i}") for i in range(3)], axis("slide", stage_limits)
-    return Bench(
-        plates=[counter.plates[:1], counter.plates[1:]],
-        awp=[axis(f"a{i}") for i in range(3)],
-        stage=counter.slide,
-        counter=counter,
-        mode_positions_mm=[0, 1, 2],
-        plate_step_deg=0.05,
-    )
 
 
 def test_a_labs_own_devices_on_a_bare_run_engine(RE):
