@@ -3,12 +3,14 @@
 import contextlib
 from typing import Any
 
+import numpy as np
 from bluesky import preprocessors
 from bluesky.utils import IllegalMessageSequence, Msg, MsgGenerator
 
 from qw_bluesky.devices.abilities import check_tagging
 from qw_bluesky.devices.bench import Bench, resolve_bench
 from qw_bluesky.entropy.delivery import Delivery
+from qw_bluesky.entropy.diagnosis import Counts, detector_fault
 from qw_bluesky.entropy.extraction import read_seed
 from qw_bluesky.entropy.health import HealthError
 from qw_bluesky.entropy.output import Sink
@@ -19,7 +21,7 @@ from qw_bluesky.plans.motion import start_and_wait
 from qw_bluesky.plans.run import Run
 from qw_bluesky.plans.tagging import as_counts, deliver, take_round
 from qw_bluesky.plans.tuning import Tuning
-from qw_bluesky.walk.estimate import Count
+from qw_bluesky.walk.estimate import Count, NoLightError
 from qw_bluesky.walk.polarization import PolarizationLike
 from qw_bluesky.walk.summary import encode_outcome
 from qw_bluesky.walk.targets import TargetLike
@@ -119,9 +121,22 @@ def generate(
     yield from tuning.train(polarization, method, start)
     run = Run(bench, tuning.describe("generate", **arguments) | marks, md, as_delivered)
 
+    def last_scan() -> Counts:
+        return as_counts(seen[-len(tuning.target) :])
+
+    def refine_table() -> MsgGenerator[dict[str, Any]]:
+        try:
+            return (yield from tuning.refine(run))
+        except NoLightError:
+            readable = seen and (np.array(last_scan()) >= 0).all() and last_scan().time_s.all()
+            if not readable or not (alarm := detector_fault(last_scan())):
+                raise
+        yield from save_values("alarms", {"test": alarm.test, "message": str(alarm)})
+        raise alarm
+
     def body() -> MsgGenerator[dict[str, Any]]:
         opened = bench.clock.time()
-        refined = yield from tuning.refine(run)
+        refined = yield from refine_table()
         setting = bench.awp.moves(tuning.polarization) + bench.table_moves(tuning.table)
         if not seen:  # a dry run shows one round
             yield from take_round(bench, setting, None, 0, False)
@@ -129,7 +144,7 @@ def generate(
         source = Source(
             delivery,
             tuning.target,
-            as_counts(seen[-len(tuning.target) :]),
+            last_scan(),
             array=not bench.coupler.axes,
             dead_time_ns=counter.dead_time_ns,
         )

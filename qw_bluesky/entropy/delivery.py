@@ -34,6 +34,8 @@ class Delivery:
             raise ValueError("The target has only one mode, so there is nothing random in it.")
         if seed is not None and format != "bits":
             raise ValueError(f"An extractor's seed is for the format bits, not {format}.")
+        if isinstance(count, float) and count.is_integer():  # as in 1e6
+            count = int(count)
         self.count, self._format = whole_number("count", count, least=1), format
         self._write, self._error = write, number("error", error, below=1)
         self.health = Health(target, number("tolerance", tolerance, below=1))

@@ -18,6 +18,15 @@ _SURPRISE = -math.log(ALPHA)
 _CLICKS_IN_SLICE = 1024
 # How far a rate may swing within one gate.
 _SWING = 1.5
+_BEYOND_DARK_HZ = 3e4
+_DEAD_HERALD = (
+    "The herald detector is dead, or its beam is blocked: the signal clicks go on without it. "
+    "Check its power and cable."
+)
+_DEAD_SIGNAL = (
+    "No signal clicks at all, not even dark counts. The signal detection is dead, unless it has "
+    "no dark counts and the beam is blocked. Check its power and cables."
+)
 
 
 class Counts(NamedTuple):
@@ -41,11 +50,7 @@ def check_counts(now: Counts, usual: Counts, target: Floats, names: Sequence[str
     heralds, singles = usual.heralds * longer, usual.singles * longer
     if _fewer(now.heralds, heralds / 4).any():
         if not _fewer(now.singles.sum(), singles.sum() / 2):
-            raise HealthError(
-                "The herald detector is dead, or its beam is blocked: the signal clicks go on "
-                "without it. Check its power and cable.",
-                "dead detector",
-            )
+            raise HealthError(_DEAD_HERALD, "dead detector")
         raise HealthError(
             f"The source has dropped out: {(now.heralds / now.time_s).min():.3g} heralds/s, "
             f"against {(usual.heralds / usual.time_s).mean():.3g} before. Check the pump.",
@@ -64,11 +69,7 @@ def check_counts(now: Counts, usual: Counts, target: Floats, names: Sequence[str
     if unheralded or _more(now.singles.sum(), 1.5 * singles.sum()):
         raise _stuck(names[loudest], now.singles[loudest] / now.time_s[loudest])
     if not now.singles.any() and singles.sum() > _SURPRISE:
-        raise HealthError(
-            "No signal clicks at all, not even dark counts. The signal detection is dead, unless "
-            "it has no dark counts and the beam is blocked. Check its power and cables.",
-            "dead detector",
-        )
+        raise HealthError(_DEAD_SIGNAL, "dead detector")
     if _fewer(now.paired.sum(), paired.sum() / 4):
         raise HealthError(
             "The beam is blocked or misaligned: the heralds go on, with "
@@ -82,6 +83,22 @@ def check_counts(now: Counts, usual: Counts, target: Floats, names: Sequence[str
             "Check its power and cable.",
             "dead detector",
         )
+
+
+def detector_fault(scan: Counts) -> HealthError | None:
+    """Why a scan found no pairs, if its singles alone point to a detector."""
+    if not scan.heralds.any() and scan.singles.sum() > 2 * _SURPRISE:
+        return HealthError(_DEAD_HERALD, "dead detector")
+    if not scan.singles.any() and scan.heralds.min() > 2 * _SURPRISE:
+        return HealthError(_DEAD_SIGNAL, "dead detector")
+    herald_hz, signal_hz = (scan.heralds / scan.time_s).min(), (scan.singles / scan.time_s).max()
+    if min(herald_hz, signal_hz) < _BEYOND_DARK_HZ:
+        return None
+    return HealthError(
+        f"The herald gives {herald_hz:.3g} clicks/s and the signal {signal_hz:.3g}, but they make "
+        "no pairs. One detector is stuck or sees stray light, or the counter's delay is wrong.",
+        "stuck detector",
+    )
 
 
 class Survey(NamedTuple):

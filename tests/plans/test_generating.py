@@ -56,7 +56,7 @@ def independence(symbols, lag=1):
 def test_a_million_symbols_follow_the_target_independently(RE, profile, dead_time_ns):
     flaws = {"dead_time_ns": dead_time_ns, "jitter_ps": 350, "afterpulsing": 0.02}
     bench, twin = twin_bench(profile, **BRIGHT | flaws | {"herald_efficiency": 0.4})
-    symbols, result = run(RE, bench, 10**6, [1, 2, 10, 2, 1])
+    symbols, result = run(RE, bench, 1e6, [1, 2, 10, 2, 1])
     assert len(symbols) == result["delivered"] == 10**6
     assert total_variation(np.bincount(symbols), [1, 2, 10, 2, 1]) < 0.01
     assert min(independence(symbols, 1), independence(symbols, 2)) > 1e-3
@@ -113,11 +113,22 @@ def test_a_fault_stops_the_output_and_is_stored(RE, profile, fault, message):
     assert bench.counter.tagging.get() == "off"
 
 
-@pytest.mark.parametrize("kind", ["dead", "stuck"])
-def test_a_detector_that_is_faulty_from_the_start_is_named(RE, kind):
-    bench, _ = twin_bench("array", faults=[{"kind": kind, "channel": 4}], **TRUE)
-    with pytest.raises(HealthError, match=f"x = 2 is {kind}"):
+@pytest.mark.parametrize(
+    ("profile", "kind", "channel", "message"),
+    [
+        ("array", "dead", 4, "x = 2 is dead"),
+        ("array", "stuck", 4, "x = 2 is stuck"),
+        ("array", "dead", 0, "herald detector is dead"),
+        ("sim", "dead", 1, "signal detection is dead"),
+        ("sim", "stuck", 1, "detector is stuck"),
+        ("sim", "stuck", 0, "detector is stuck"),
+    ],
+)
+def test_a_detector_that_is_faulty_from_the_start_is_named(RE, profile, kind, channel, message):
+    bench, _ = twin_bench(profile, faults=[{"kind": kind, "channel": channel}], **TRUE)
+    with pytest.raises(HealthError, match=message):
         RE(generate("uniform", 10, output="numbers", refine=0, bench=bench))
+    assert message in rows(RE.documents, "alarms")[0]["message"]
     assert not os.path.exists("numbers")
 
 
