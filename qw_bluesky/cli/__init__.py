@@ -1,6 +1,9 @@
 """The ``qw`` command. Each command imports what it needs, so that the others stay quick."""
 
+import atexit
 import contextlib
+import gc
+import io
 import os
 import pkgutil
 import sys
@@ -37,6 +40,9 @@ def _share_heap() -> None:
 
 def main() -> None:
     _share_heap()
+    atexit.register(gc.freeze)  # a last search for cycles takes a quarter of a short run's time
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for a name outside the code page
     try:
         app(prog_name="qw")
     except ValueError as error:

@@ -1,11 +1,16 @@
 """The one reader of users' tables, YAML and JSON, and the checks on what they hold."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from qw_bluesky.files.checks import folded, number, suggestion, whole_number
-from qw_bluesky.files.formats import read_table
 from qw_bluesky.files.numerals import parse_number
-from qw_bluesky.files.structured import is_structured, locate, read_structured
-from qw_bluesky.files.tables import Table
 from qw_bluesky.files.text import user_path
+
+if TYPE_CHECKING:
+    from qw_bluesky.files.formats import read_table
+    from qw_bluesky.files.structured import is_structured, locate, read_structured
+    from qw_bluesky.files.tables import Table
 
 __all__ = [
     "Table",
@@ -20,3 +25,11 @@ __all__ = [
     "user_path",
     "whole_number",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The readers load on first use, so that a check on one value waits for no numpy or YAML."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = {"Table": "tables", "read_table": "formats"}.get(name, "structured")
+    return getattr(import_module(f"{__name__}.{home}"), name)

@@ -59,8 +59,15 @@ def events(text: str) -> Iterator[Any]:
             problem += f" ({error.context} from line {error.context_mark.line + 1})"
         if '\\"' in text:
             problem += f". {_PATH_CURE}"
-        elif re.match(r" *\t", "".join(text.split("\n", line)[line - 1 : line])):
+        elif re.match(r" *\t", typed := "".join(text.split("\n", line)[line - 1 : line])):
             problem += ". Indent with spaces, not tabs"
+        elif typed.startswith("```"):
+            problem += ". Remove the lines of ```"
+        elif "cannot start" in problem:
+            problem += ". Put text that begins with %, @ or ` in quotes"
+        elif "mapping values" in problem:
+            problem += ". Check the indentation, the space after each key's colon, and that text "
+            problem += "with a colon is in quotes"
         raise LineError(line, problem) from None
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, max(0, text.find(chr(error.character)))) + 1

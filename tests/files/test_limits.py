@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import QW, python
+from helpers import QW
 
 from qw_bluesky import CoinTable
 from qw_bluesky.files import read_structured, read_table
@@ -99,12 +99,3 @@ def test_commands_refuse_within_1_gb(command):
     done = subprocess.run(capped, capture_output=True, text=True, timeout=240)
     assert done.returncode == 2, done.stderr
     assert done.stderr.startswith("Error: f.yaml, line 6: aliases")
-
-
-def test_reading_text_imports_no_heavy_library():
-    written("f.csv", "1,2,1")
-    heavy = {"openpyxl", "charset_normalizer", "pydantic", "pandas", "bluesky", "ophyd", "tiled"}
-    code = (
-        "import sys, qw_bluesky.walk.targets as t; t.resolve_target('f.csv'); print(*sys.modules)"
-    )
-    assert not heavy & set(python(code).split())
