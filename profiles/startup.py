@@ -19,8 +19,8 @@ from bluesky.run_engine import RunEngineResult
 from bluesky.simulators import summarize_plan
 from bluesky.utils import MsgGenerator
 
+import qw_bluesky
 from qw_bluesky import plans, walk
-from qw_bluesky.display.spread import plot_robustness
 from qw_bluesky.display.text import fidelity_text
 from qw_bluesky.lab.session import Lab, open_lab
 
@@ -59,7 +59,9 @@ def namespace(lab: Lab) -> dict[str, Any]:
     bench = lab.bench
     return {
         **{device.name: device for device in [*bench.devices, bench.awp, bench.coupler]},
-        **{name: getattr(module, name) for module in (plans, walk) for name in module.__all__},
+        **{
+            name: getattr(each, name) for each in (qw_bluesky, plans, walk) for name in each.__all__
+        },
         "lab": lab,
         "RE": lab.RE,
         "db": _AtFirstUse(lambda: lab.db),
@@ -68,7 +70,6 @@ def namespace(lab: Lab) -> dict[str, Any]:
         "bp": bluesky.plans,
         "bps": bluesky.plan_stubs,
         "np": numpy,
-        "plot_robustness": plot_robustness,
         "summarize_plan": summarize_plan,
     }
 
@@ -120,6 +121,10 @@ def _open_from_environment() -> Lab:
 
 def _enable_plots(shell: Any) -> bool:
     """Whether figures can be seen. If so, their windows stay alive at the prompt."""
+    screens = ("DISPLAY", "WAYLAND_DISPLAY", "MPLBACKEND")  # Jupyter sets the last
+    if sys.platform == "linux" and not any(map(os.environ.get, screens)):
+        return False  # Matplotlib would take half a second to find that out
+
     import matplotlib
     from matplotlib.backends.registry import BackendFilter, backend_registry
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from qw_bluesky.display.spread import plot_robustness
+    from qw_bluesky.lab.randomness import WalkRandom, random_bytes, random_symbols
     from qw_bluesky.lab.runs import open_runs
     from qw_bluesky.lab.session import open_lab
     from qw_bluesky.walk import (
@@ -22,11 +23,14 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CoinTable",
+    "WalkRandom",
     "classical_fidelity",
     "fidelity",
     "open_lab",
     "open_runs",
     "plot_robustness",
+    "random_bytes",
+    "random_symbols",
     "robustness",
     "simulate",
     "total_variation",
@@ -35,6 +39,7 @@ __all__ = [
 
 # Names load on first use, so that the numerics never wait for Bluesky or Tiled.
 _HOMES = dict.fromkeys(__all__, "walk") | {
+    **dict.fromkeys(("WalkRandom", "random_bytes", "random_symbols"), "lab.randomness"),
     "open_lab": "lab.session",
     "open_runs": "lab.runs",
     "plot_robustness": "display.spread",

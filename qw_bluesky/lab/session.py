@@ -19,8 +19,6 @@ from qw_bluesky.archive.journal import Journal, data_folder
 from qw_bluesky.archive.server import Server
 from qw_bluesky.archive.shared import SharedCatalog
 from qw_bluesky.devices.bench import as_current
-from qw_bluesky.display.live import LivePlot, LiveScans
-from qw_bluesky.display.progress import print_progress
 from qw_bluesky.lab.assembly import assemble
 from qw_bluesky.lab.calibrations import restore_calibration
 from qw_bluesky.lab.campaigns import LabLedger
@@ -93,6 +91,9 @@ class Lab:
 
     def watch(self, *, plot: bool = False) -> None:
         """Print each scan as it ends, with progress bars on a terminal and a plot if asked."""
+        from qw_bluesky.display.live import LivePlot, LiveScans
+        from qw_bluesky.display.progress import print_progress
+
         if self._watching:
             return
         self._watching = True
