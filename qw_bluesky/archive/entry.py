@@ -59,6 +59,15 @@ class Entry:
         found = self.start.get("campaign")
         return found if isinstance(found, dict) else {"name": found} if found else {}
 
+    @property
+    def target_label(self) -> str:
+        """The target's name, or a few weights themselves, scaled so that the least is 1."""
+        name, weights = self.start.get("target_name") or "", self.start.get("target")
+        if name == "weights" and isinstance(weights, list) and len(weights) <= 7:
+            least = min(weight for weight in weights if weight > 0)
+            return ",".join(f"{weight / least:.3g}" for weight in weights)
+        return str(name)
+
 
 def rate_hz(scan: Mapping[str, Any]) -> float | None:
     if not (scan.get("counts") and scan.get("count_time_s")):

@@ -15,12 +15,13 @@ COLUMNS = (
     *("scan_id", "time", "plan_name", "target_name", "polarization", "method", "status"),
     *_MEASURED,
     *("simulated", "campaign", "job", "kind", "reason", "profile", "steps", "bench_key", "uid"),
+    *("calibration_uid", "alignment_uid"),
 )
 # What a run says of itself. The rest of its start document is the user's.
 _OURS = {
     *("scan_id", "uid", "time", "plan_name", "plan_args", "plan_pattern_args", "paper_fidelity"),
     *("target", "target_name", "polarization", "method", "campaign", "campaign_state"),
-    *("simulated", "profile", "steps", "seed", "noise_seed"),
+    *("simulated", "profile", "steps", "seed", "noise_seed", "calibration_uid", "alignment_uid"),
 }
 _ALWAYS_COMPARED = ("time", "target_name", "status", "simulated", *_MEASURED[:3])
 

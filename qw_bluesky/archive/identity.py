@@ -19,7 +19,14 @@ def bench_key(start: Mapping[str, Any]) -> str:
     twin = settings.get("twin") or {}
     facts = [
         [start.get(key) for key in ("profile", "steps", "simulated")],
-        [settings.get(key) for key in _HARDWARE],
+        _essence([settings.get(key) for key in _HARDWARE]),
         [twin.get(key) for key in _FLAWS],
     ]
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _essence(value: Any) -> Any:
+    """Without what is unset, and without ports, which change when a cable is plugged in again."""
+    if isinstance(value, Mapping):
+        return {k: _essence(item) for k, item in value.items() if item is not None and k != "port"}
+    return [_essence(item) for item in value] if isinstance(value, list) else value

@@ -1,5 +1,6 @@
 """What a stretch of runs comes to: each campaign's progress, the trouble, and each target."""
 
+import re
 import statistics
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -25,11 +26,12 @@ def summarize(
     attempts = {key: [e for e in stored[key[0]] if _round(e) == key] for key in rounds}
     done = {key: _jobs(attempts[key], "success") for key in rounds}
     statuses = [entry.status for entry in entries]
-    trouble = defaultdict(list)
+    trouble: dict[tuple[str, str], dict[str, Any]] = {}
     for entry in entries:
         if entry.status in ("fail", "abort"):
             mended = (key := _round(entry)) and entry.campaign["job"] in done[key]
-            trouble[entry.status, entry.reason].append(
+            first = {"status": entry.status, "reason": entry.reason, "runs": []}
+            trouble.setdefault((entry.status, cause(entry.reason)), first)["runs"].append(
                 {"scan_id": entry.scan_id, "uid": entry.uid, "done_later": bool(mended)}
             )
     return {
@@ -37,20 +39,22 @@ def summarize(
         **{status: statuses.count(status) for status in ("success", "fail", "abort", "running")},
         "simulated": sum(bool(entry.start.get("simulated")) for entry in entries),
         "campaigns": [_progress(attempts[key]) for key in rounds],
-        "trouble": [
-            {"status": status, "reason": reason, "runs": runs}
-            for (status, reason), runs in sorted(trouble.items(), key=lambda t: t[0][0] != "fail")
-        ],
+        "trouble": sorted(trouble.values(), key=lambda group: group["status"] != "fail"),
     }
 
 
-def by_target(entries: Iterable[Entry], name: Callable[[Any], str]) -> list[dict[str, Any]]:
-    """The spread of fidelity for each target, polarisation and bench."""
+def cause(reason: str) -> str:
+    """A reason without its readings, so that one jam is one item however many runs it fails."""
+    return re.sub(r"(?<![\w.])-?\d+(\.\d+)?(e[-+]?\d+)?", "#", reason)
+
+
+def by_target(entries: Iterable[Entry]) -> list[dict[str, Any]]:
+    """The spread of fidelity for each target, polarisation and bench, calibrations aside."""
     groups = defaultdict(list)
     for entry in entries:
-        if entry.fidelity is not None:
+        if entry.fidelity is not None and entry.kind != "calibration":
             light = str(entry.start.get("polarization") or "")
-            groups[name(entry.start), light, entry.bench_key].append((entry.fidelity, entry))
+            groups[entry.target_label, light, entry.bench_key].append((entry.fidelity, entry))
     rows = []
     for (target, light, _), scored in groups.items():
         scored.sort(key=lambda pair: pair[0])

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from qw_bluesky.archive.entry import Entry
+from qw_bluesky.archive.entry import Entry, rate_hz
 from qw_bluesky.archive.record import Record
 
 
@@ -19,10 +19,11 @@ class Point:
 def point(entry: Entry) -> Point:
     """A run's result, at the time of its last count."""
     start = entry.start
-    name = start.get("target_name") or start.get("plan_name") or "a plan"
+    plan = start.get("plan_name") or "a plan"
+    parts = [plan] * (plan != "train_and_measure") + [entry.target_label, start.get("polarization")]
     return Point(
         time=entry.bench_time or entry.time,
-        label=", ".join(str(part) for part in (name, start.get("polarization")) if part),
+        label=", ".join(str(part) for part in parts if part),
         simulated=bool(start.get("simulated")),
         failed=entry.status == "fail",
         fidelity=entry.fidelity,
@@ -38,9 +39,10 @@ def is_series(entry: Entry) -> bool:
 def points(entry: Entry, run: Record) -> list[Point]:
     """One for each check, and one for the run's failure."""
     whole = point(entry)
-    label = f"{whole.label}, held"
-    return [
-        Point(row["bench_time"], label, whole.simulated, False, row["fidelity"], row.get("rate_hz"))
-        for row in run.streams.get("checks", [])
-        if {"bench_time", "fidelity"} <= row.keys()
-    ] + [whole] * whole.failed
+    ends = {count.get("scan"): count.get("bench_time") for count in run.streams.get("primary", [])}
+    checks = [
+        Point(end, whole.label, whole.simulated, False, scan["fidelity"], rate_hz(scan))
+        for scan in run.streams.get("scans", [])
+        if scan["label"] in ("check", "correction") and (end := ends.get(scan["scan"]))
+    ]
+    return checks + [whole] * (whole.failed or not checks)

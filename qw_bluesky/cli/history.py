@@ -112,13 +112,14 @@ def compare(
     from qw_bluesky.archive.export import finite
     from qw_bluesky.archive.frames import comparison
     from qw_bluesky.display.text import comparison_text
-    from qw_bluesky.lab.runs import new_figure, open_runs
+    from qw_bluesky.lab.runs import open_runs
 
     stored = open_runs(data)
     chosen = [pick(stored, text) for text in runs or ["-2", "-1"]]
     if len(chosen) < 2:
         raise ValueError("A comparison takes two runs or more, as in 'qw compare 12 15'.")
     if plot is not None:
+        from qw_bluesky.display.figures import new_figure
         from qw_bluesky.display.history import TREND_SIZE_IN, draw_comparison
 
         with new_figure(plot, TREND_SIZE_IN) as figure:

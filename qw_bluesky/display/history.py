@@ -47,6 +47,7 @@ def draw_trend(figure: Figure, points: Sequence[Point]) -> None:
                 failed, [0.04] * len(failed), "x", color=_RED, transform=where
             )
     _frame_in_time(top, bottom, _dates(points))
+    _stretch(top, [point.fidelity for point in measured if point.fidelity is not None])
     _legend(figure, handles)
     mark = {0: "", 1: " [SIMULATED]", 2: " [partly SIMULATED]"}[len(simulated) * any(simulated)]
     figure.suptitle(f"Fidelity and count rate{mark}")
@@ -70,6 +71,20 @@ def _frame_in_time(top: Axes, bottom: Axes, days: Sequence[float]) -> None:
         bottom.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     for axes in (top, bottom):
         axes.grid(color="0.92")
+
+
+def _stretch(axes: Axes, fidelities: Sequence[float]) -> None:
+    """On a linear axis, one bad run would press all the good ones into a line."""
+    if not fidelities or min(fidelities) > 0.95 or max(fidelities) < 0.98:
+        return
+    top = 1.002  # the axis is logarithmic in the distance from here
+    axes.set_yscale(
+        "function",
+        functions=(lambda f: -np.log(np.maximum(top - f, 1e-9)), lambda y: top - np.exp(-y)),
+    )
+    ticks = [0, 0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 0.998, 1]
+    axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+    axes.set_ylim(top - 2 * (top - min(fidelities)), 1.0005)
 
 
 def draw_comparison(figure: Figure, runs: Sequence[Record]) -> None:

@@ -18,7 +18,7 @@ from qw_bluesky.archive.entry import Entry, leaves
 from qw_bluesky.archive.record import Record
 from qw_bluesky.display.figures import SIZE_IN, draw_run
 from qw_bluesky.display.history import TREND_SIZE_IN, draw_trend
-from qw_bluesky.display.text import job_text, run_text, target_text
+from qw_bluesky.display.text import job_text, run_text
 from qw_bluesky.display.view import headline
 
 _SKETCH_SIZE = (120, 32)
@@ -34,15 +34,19 @@ def render(
     """Every run gets a sketch in its row. A full figure costs far more, so those are limited."""
     pictured = {entry.uid for entry in sorted(entries, key=_interest)[:most_figures]}
     rows, points, waits_s = [], [], []
+    faults: dict[str, list[tuple[Entry, str]]] = {}
     for entry in entries:
         run = read(entry)
         points += series.points(entry, run) if series.is_series(entry) else [series.point(entry)]
         waits_s += [each.get("waited_s", 0) for each in run.streams.get("dropouts", [])]
+        for reason in (str(each.get("reason")) for each in run.streams.get("faults", [])):
+            faults.setdefault(night.cause(reason), []).append((entry, reason))
         has_figure = bool(run.result or run.streams.get("scans"))
         rows.append(
             {
                 "entry": entry,
                 "sketch": _sketch(run),
+                "g2": (run.result["g2_0"], run.result["g2_0_error"]) if entry.kind == "g2" else (),
                 "metadata": [f"{key}: {value}" for key, value in leaves(frames.metadata(entry))],
                 "figure": _run_figure(run) if has_figure and entry.uid in pictured else None,
                 "left_out": has_figure and entry.uid not in pictured,
@@ -55,14 +59,15 @@ def render(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"job": job_text, "target": target_text, "when": _when}
+    environment.filters |= {"job": job_text, "when": _when}
     return environment.get_template("report.html.jinja").render(
         summary=summary,
         rows=rows,
         entries={entry.uid: entry for entry in entries},
-        targets=night.by_target(entries, target_text),
+        targets=night.by_target(entries),
         trend=_image(lambda figure: draw_trend(figure, points), TREND_SIZE_IN, dpi=110),
         waits_s=waits_s,
+        faults=list(faults.values()),
         made=datetime.now().timestamp(),
     )
 

@@ -96,7 +96,7 @@ def entries_text(entries: Sequence[Entry]) -> str:
             entry.uid[:8],
             f"{datetime.fromtimestamp(entry.time):%Y-%m-%d %H:%M}",
             entry.start.get("plan_name") or "",
-            target_text(entry.start)[-24:],
+            entry.target_label[-24:],
             str(entry.start.get("polarization") or "")[:12],
             "" if entry.fidelity is None else f"{entry.fidelity:.4f}",
             entry.status,
@@ -106,15 +106,6 @@ def entries_text(entries: Sequence[Entry]) -> str:
         for entry in entries
     ]
     return grid(header[:shown], rows)
-
-
-def target_text(start: Mapping[str, Any]) -> str:
-    """The target's name, or a few weights themselves, scaled so that the least is 1."""
-    name, weights = start.get("target_name") or "", start.get("target")
-    if name == "weights" and isinstance(weights, list) and len(weights) <= 7:
-        least = min(weight for weight in weights if weight > 0)
-        return ",".join(f"{weight / least:.3g}" for weight in weights)
-    return str(name)
 
 
 def job_text(entry: Entry) -> str:

@@ -1,6 +1,5 @@
 """Stored runs that can be searched, printed and plotted. Reading them needs no instruments."""
 
-import contextlib
 import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping
@@ -35,7 +34,7 @@ class Run(Record):
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """The training curve, the coin table and the measured bars: on screen, or into `path`."""
-        from qw_bluesky.display.figures import SIZE_IN, draw_run
+        from qw_bluesky.display.figures import SIZE_IN, draw_run, new_figure
 
         with new_figure(path, SIZE_IN) as figure:
             draw_run(figure, self.start, self.streams)
@@ -171,6 +170,7 @@ class Runs:
 
     def plot(self, path: PathLike | None = None, **filters: Any) -> "Figure":
         """Fidelity and count rate over time, of the runs that `find` lists for `filters`."""
+        from qw_bluesky.display.figures import new_figure
         from qw_bluesky.display.history import TREND_SIZE_IN, draw_trend
 
         points = self._points(self._some(filters))
@@ -251,23 +251,6 @@ def _readable(files: Iterable[RunFile]) -> Iterator[Run]:
             yield Run(file.documents())
         except (ValueError, OSError) as error:
             log.warning("Run %d is left out: %s", file.scan_id, error)
-
-
-@contextlib.contextmanager
-def new_figure(path: PathLike | None, size_in: tuple[float, float]) -> Iterator["Figure"]:
-    """A figure to draw in: on the screen, or saved to `path` afterwards."""
-    from matplotlib.figure import Figure
-
-    from qw_bluesky.display.figures import check_figure_path
-
-    if path is None:
-        from matplotlib import pyplot
-
-        yield pyplot.figure(figsize=size_in)
-    else:
-        path, figure = check_figure_path(path), Figure(figsize=size_in)
-        yield figure
-        figure.savefig(path, dpi=110)
 
 
 def open_runs(data_dir: PathLike | None = None) -> Runs:
