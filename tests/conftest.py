@@ -1,5 +1,8 @@
 import os
+import shutil
+import sys
 
+import bluesky.plans as bp
 import platformdirs
 import pytest
 from bluesky import RunEngine
@@ -7,6 +10,8 @@ from hypothesis import settings
 
 from qw_bluesky import open_lab
 from qw_bluesky.archive import background, copier
+from qw_bluesky.cli import main
+from qw_bluesky.plans import NoLightError, train_and_measure
 
 # Channel Access stays on loopback.
 os.environ.update(
@@ -50,3 +55,39 @@ def RE():
 def lab():
     with open_lab("sim", seed=1) as opened:
         yield opened
+
+
+@pytest.fixture(scope="session")
+def five_runs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("five")
+    with open_lab("sim", folder, seed=1, server="") as lab:
+        night = {"campaign": {"name": "night", "job": 0}, "sample": {"batch": 7}}
+        lab.RE(train_and_measure("gaussian", refine=2, md=night))
+        lab.RE(train_and_measure("gaussian(sigma=1.5)", polarization="L", md={"status": "odd"}))
+        lab.RE(train_and_measure([1, 2, 3, 2, 1], method="direct", md={"who": "O'Neil; --%"}))
+        lab.RE(bp.count([lab.bench.counter]), power=0.5)
+        lab.twin.beam_blocked = True
+        with pytest.raises(NoLightError):
+            lab.RE(train_and_measure("uniform", md={"campaign": {"name": "night", "job": 1}}))
+    return folder
+
+
+@pytest.fixture
+def history(five_runs, tmp_path):
+    """The test's data folder, with a copy of the five runs."""
+    return shutil.copytree(five_runs, tmp_path / "data")
+
+
+@pytest.fixture
+def qw(monkeypatch, capsys):
+    """Run the command in this process. Gives its output, or its errors if `status` is not 0."""
+
+    def call(*arguments, status=0):
+        monkeypatch.setattr(sys, "argv", ["qw", *map(str, arguments)])
+        with pytest.raises(SystemExit) as exit:
+            main()
+        output = capsys.readouterr()
+        assert exit.value.code == status, output.err
+        return output.err if status else output.out
+
+    return call

@@ -12,27 +12,6 @@ from qw_bluesky import open_lab, open_runs
 from qw_bluesky.archive import times
 from qw_bluesky.archive.identity import bench_key
 from qw_bluesky.archive.run_file import RunFile
-from qw_bluesky.plans import NoLightError, train_and_measure
-
-
-@pytest.fixture(scope="module")
-def five_runs(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("five")
-    with open_lab("sim", folder, seed=1) as lab:
-        night = {"campaign": {"name": "night", "job": 0}, "sample": {"batch": 7}}
-        lab.RE(train_and_measure("gaussian", refine=2, md=night))
-        lab.RE(train_and_measure("gaussian(sigma=1.5)", polarization="L", md={"status": "odd"}))
-        lab.RE(train_and_measure([1, 2, 3, 2, 1], method="direct", md={"who": "O'Neil; --%"}))
-        lab.RE(bp.count([lab.bench.counter]), power=0.5)
-        lab.twin.beam_blocked = True
-        with pytest.raises(NoLightError):
-            lab.RE(train_and_measure("uniform", md={"campaign": {"name": "night", "job": 1}}))
-    return folder
-
-
-@pytest.fixture
-def folder(five_runs, tmp_path):
-    return shutil.copytree(five_runs, tmp_path / "data")
 
 
 def ids(**filters):
@@ -88,7 +67,7 @@ def test_a_bad_filter_is_named(filters, message):
         ids(**filters)
 
 
-def test_the_frame_agrees_with_the_runs(folder, caplog):
+def test_the_frame_agrees_with_the_runs(history, caplog):
     runs = open_runs()
     frame = runs.find()
     assert frame.fidelity[:3].tolist() == [run.fidelity for run in runs[:3]]
@@ -119,10 +98,10 @@ def test_a_query_reads_no_run_that_a_lab_has_stored(five_runs, monkeypatch):
     assert len(open_runs(five_runs).entries()) == 5
 
 
-def test_the_index_follows_files_that_come_go_and_change(folder, tmp_path):
+def test_the_index_follows_files_that_come_go_and_change(history, tmp_path):
     time.sleep(0.1)
     assert ids() == [1, 2, 3, 4, 5]
-    first, second, *_ = sorted(folder.glob("journal/*.jsonl"))
+    first, second, *_ = sorted(history.glob("journal/*.jsonl"))
     first.rename(tmp_path / "away")
     assert ids() == [2, 3, 4, 5]
     (tmp_path / "away").rename(first)
@@ -132,14 +111,14 @@ def test_the_index_follows_files_that_come_go_and_change(folder, tmp_path):
 
 
 @pytest.mark.parametrize("content", [b"", b"rubbish" * 999, None])
-def test_a_damaged_index_is_made_again(folder, content):
-    (index,) = folder.glob("index*")
+def test_a_damaged_index_is_made_again(history, content):
+    (index,) = history.glob("index*")
     index.write_bytes(index.read_bytes()[:9000] if content is None else content)
     assert ids(campaign="night") == [1, 5]
 
 
-def test_a_folder_that_cannot_hold_an_index_is_still_searched(folder, tmp_path):
-    (index,) = folder.glob("index*")
+def test_a_folder_that_cannot_hold_an_index_is_still_searched(history, tmp_path):
+    (index,) = history.glob("index*")
     index.unlink()
     index.mkdir()  # which stops even root
     assert ids(campaign="night") == [1, 5]
@@ -148,8 +127,8 @@ def test_a_folder_that_cannot_hold_an_index_is_still_searched(folder, tmp_path):
     assert ids(campaign="night") == [1, 5]
 
 
-def test_a_locked_index_does_not_stop_a_plan(folder):
-    (index,) = folder.glob("index*")
+def test_a_locked_index_does_not_stop_a_plan(history):
+    (index,) = history.glob("index*")
     with open_lab() as lab:
         other = sqlite3.connect(index)
         other.execute("BEGIN EXCLUSIVE")
@@ -164,7 +143,7 @@ def test_a_run_is_found_while_it_runs(lab):
     assert (seen, ids(status="running"), ids(status="success")) == ([[1]], [], [1])
 
 
-def test_searching_imports_nothing_heavy(folder):
+def test_searching_imports_nothing_heavy(history):
     code = (
         "import json, sys, qw_bluesky\n"
         "assert next(qw_bluesky.open_runs().matching('gaussian')).scan_id == 2\n"

@@ -46,26 +46,26 @@ class Services:
         # The shipped settings, on ports that are free.
         with contextlib.ExitStack() as stack:
             held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(5)]
-            tiled, control, info, redis, self.postgres_port = (
-                str(s.getsockname()[1]) for s in held
-            )
+            *free, self.postgres_port = (str(s.getsockname()[1]) for s in held)
+        tiled, control, info, redis = free
         for name, ports in {
             "tiled.yml": {"8000": tiled},
             "queueserver.yml": {"60615": control, "60625": info, "60590": redis},
             "redis.conf": {"60590": redis},
         }.items():
             text = (self.folder / name).read_text()
-            for shipped, free in ports.items():
+            for shipped, port in ports.items():
                 assert shipped in text
-                text = text.replace(shipped, free)
+                text = text.replace(shipped, port)
             (self.folder / name).write_text(text)
         self.password = secrets.token_hex(16)
-        self.database = f"postgresql://qw:{self.password}@127.0.0.1:{self.postgres_port}"
         self.url, self.key = f"http://127.0.0.1:{tiled}", self.settings["TILED_API_KEY"]
         self.settings |= {
             "QW_SERVER": self.url,
-            "QW_CATALOG_DATABASE": f"{self.database}/qw_catalog",
-            "QW_TABLES_DATABASE": f"{self.database}/qw_tables",
+            "PGHOST": "127.0.0.1",
+            "PGPORT": self.postgres_port,
+            "PGUSER": "qw",
+            "PGPASSWORD": self.password,
             "QSERVER_ZMQ_CONTROL_ADDRESS": f"tcp://127.0.0.1:{control}",
         }
 
@@ -108,18 +108,7 @@ class Services:
             [program("initdb"), *options.split()], cwd=home, check=True, capture_output=True, **who
         )
         self.start(
-            *(
-                "postgres",
-                "-D",
-                "data",
-                "-h",
-                "127.0.0.1",
-                "-p",
-                self.postgres_port,
-                "-k",
-                "",
-                "-F",
-            ),
+            *shlex.split(f"postgres -D data -h 127.0.0.1 -p {self.postgres_port} -k '' -F"),
             ready=lambda: "ready to accept" in self.log("postgres"),
             cwd=home,
             **who,
@@ -128,8 +117,8 @@ class Services:
             self.sql("postgres", f"CREATE DATABASE {name}")
 
     def sql(self, database, statement):
-        command = [program("psql"), f"{self.database}/{database}", "-XAtc", statement]
-        return subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()
+        command = [program("psql"), "-d", database, "-XAtc", statement]
+        return subprocess.check_output(command, env=os.environ | self.settings, text=True).split()
 
     def start_tiled(self):
         def answers():
@@ -142,7 +131,7 @@ class Services:
         self.start(
             "redis-server",
             "redis.conf",
-            ready=lambda: "Ready to accept" in self.log("redis-server"),
+            ready=lambda: "ready to accept" in self.log("redis-server").lower(),
         )
         self.start(
             *("start-re-manager", "--config", "queueserver.yml"),
@@ -170,6 +159,7 @@ def running_services():
         finally:
             for name in list(services.processes)[::-1]:
                 services.stop(name)
+                print(f"== {name}", services.log(name)[-3000:], sep="\n")  # shown on a failure
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from helpers import QW
 from ophyd import Signal
 from tiled.client import from_uri
 
-from qw_bluesky import open_lab, open_runs
+from qw_bluesky import CoinTable, open_lab, open_runs, plans
 from qw_bluesky.archive.journal import Journal
 from qw_bluesky.archive.server import ServerError
 from qw_bluesky.archive.writing import write_run
@@ -124,21 +124,22 @@ def test_a_queued_plan_runs_and_is_read_back_from_postgresql(services, tmp_path)
     assert "manager_state" not in services.qserver("status", QSERVER_ZMQ_PUBLIC_KEY="")
     services.qserver("environment", "open")
     until("'worker_environment_state': 'idle'")
-    from qw_bluesky import plans
-
     allowed = services.qserver("allowed", "plans")
-    assert [n for n in plans.__all__ if n.islower() and f"'{n}'" not in allowed] == []
+    assert [n for n in plans.__all__ if n.islower() and f"'{n}'" not in allowed] == ["scan_modes"]
     (tmp_path / "night.yaml").write_text("name: queued\njobs: [{target: uniform}]")
+    CoinTable.hadamard(4).save(tmp_path / "table.csv")
     for plan in (
+        json.dumps({"name": "apply_coin_table", "args": [str(tmp_path / "table.csv")]}),
         '{"name":"train_and_measure","args":["gaussian"]}',
         json.dumps({"name": "campaign", "args": [str(tmp_path / "night.yaml")]}),
+        '{"name":"hold","args":[[1,2,3,2,1]],"kwargs":{"duration_h":0.05,"refine":0}}',
     ):
         assert "'success': True" in services.qserver("queue", "add", "plan", plan)
     services.qserver("queue", "start")
-    until("'items_in_history': 2")
-    assert services.qserver("history", "get").count("'exit_status': 'completed'") == 2
+    until("'items_in_history': 4")
+    assert services.qserver("history", "get").count("'exit_status': 'completed'") == 4
 
-    first, job = open_runs()
+    first, job, _ = open_runs()
     assert job.start["campaign"] == {"name": "queued", "job": 0}
     services.wait_until(lambda: {first.uid, job.uid} <= set(whole_in_postgres(services)), "both")
     with broker(services) as db:
