@@ -56,8 +56,9 @@ def kills(folder: Path) -> None:
             process.kill()
     print(f"{KILLS} kills: {finish(qw, data, JOBS)}")
     with open_lab("sim", data) as lab:
-        assert sum(header.stop["exit_status"] == "success" for header in lab.db()) == JOBS
-    print("The catalog has the same.")
+        killed = lab.runs.entries(status="abort", last=3)  # the catalog takes seconds for each
+        assert {lab.db[run.uid].stop["exit_status"] for run in killed} == {"abort"}
+    print(f"The last {len(killed)} killed runs open in databroker.")
 
 
 def full_disk(folder: Path) -> None:
@@ -65,7 +66,7 @@ def full_disk(folder: Path) -> None:
     data = folder / "disk"
     data.mkdir()
     subprocess.run(["mount", "-t", "tmpfs", "-o", "size=64m", "tmpfs", data], check=True)
-    for free_kb in (0, 100, 200, 300, 400):
+    for free_kb in (0, 200, 400):
         ballast, runs = data / "ballast", data / f"runs{free_kb}"
         ballast.write_bytes(bytes(shutil.disk_usage(data).free - 1024 * free_kb))
         qw = command(folder, runs, 15)

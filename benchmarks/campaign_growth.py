@@ -1,4 +1,7 @@
-"""Whether memory and time per job grow over a campaign of 1,000 jobs."""
+"""Whether memory and time per job grow over a campaign of 1,000 jobs.
+
+The catalog's process is left out: it falls far behind a twin, and no job waits for it.
+"""
 
 import statistics
 import sys
@@ -31,8 +34,7 @@ def main(folder: Path) -> None:
 
     def measure(name: str, document: dict) -> None:
         cpu_s, wall_s = time.process_time() - last[0], time.perf_counter() - last[1]
-        copier = sum(child.memory_info().rss for child in process.children())
-        rows.append((process.memory_info().rss, copier, cpu_s, wall_s, cpu_s / yardstick_s()))
+        rows.append((process.memory_info().rss, cpu_s, wall_s, cpu_s / yardstick_s()))
         last[:] = time.process_time(), time.perf_counter()
 
     with open_lab("sim", folder, seed=1) as lab:
@@ -42,7 +44,6 @@ def main(folder: Path) -> None:
     print(f"| | At job 100 | At job {JOBS} | Ratio |\n|---|---|---|---|")
     names = [
         ("Memory (MB)", 1e-6),
-        ("Memory of the catalog's process (MB)", 1e-6),
         ("CPU time a job (ms)", 1e3),
         ("Wall time a job (ms)", 1e3),
         ("CPU time a job, in yardsticks", 1),
