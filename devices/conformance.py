@@ -70,8 +70,7 @@ def check_positioner(
                 with fault():
                     _fails_by_name(device, device.set(first), timeout_s)
                 arrives(first)
-        with rule("It can be scanned by a RunEngine"):
-            _record(bp.list_scan([], device, [first, second]))
+        rule.record(lambda: bp.list_scan([], device, [first, second]))
 
 
 def check_counter(
@@ -129,8 +128,7 @@ def check_counter(
                 with fault():
                     _fails_by_name(device, device.trigger(), timeout_s)
                 _require(heralds(count_time) > 0, "it counted no heralds")
-        with rule("It can be counted by a RunEngine"):
-            _record(bp.count([device], 2))
+        rule.record(lambda: bp.count([device], 2))
 
 
 class _Rules:
@@ -146,6 +144,11 @@ class _Rules:
             yield
         except Exception as error:
             self._broken.append((rule, error))
+
+    def record(self, plan: Callable[[], Any]) -> None:
+        if not self._broken:  # a RunEngine would wait for ever for a status that never ends
+            with self("A RunEngine makes valid documents of it"):
+                RunEngine(context_managers=[])(plan(), _validate)
 
     def __enter__(self) -> "_Rules":
         return self
@@ -187,9 +190,6 @@ def _refuses(settable: Any, value: float) -> None:
         raise AssertionError(f"check_value({value:g}) raised no ValueError")
 
 
-def _record(plan: Any) -> None:
-    def check(name: str, document: Any) -> None:
-        plain = json.loads(json.dumps(document, default=lambda value: value.tolist()))
-        schema_validators[DocumentNames[name]].validate(plain)
-
-    RunEngine(context_managers=[])(plan, check)
+def _validate(name: str, document: Any) -> None:
+    plain = json.loads(json.dumps(document, default=lambda value: value.tolist()))
+    schema_validators[DocumentNames[name]].validate(plain)

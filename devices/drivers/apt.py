@@ -4,9 +4,9 @@ import contextlib
 import logging
 import re
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, Literal, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
-from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat
+from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveFloat
 from thorlabs_apt_protocol import functions as messages
 
 from qw_bluesky.devices.drivers.apt_link import CHANNEL, Link, State
@@ -38,6 +38,15 @@ def _model(name: Any) -> Any:
     """MTS25/M-Z8 is the metric MTS25-Z8, and so on."""
     found = re.fullmatch(r"(K10CR1|PRM1|MTS25|MTS50)[-/M ]*(Z8)?E?", str(name).strip().upper())
     return {"PRM1": "PRM1Z8"}.get(found[1], found[1]) if found else name
+
+
+def _one_of(*stages: str) -> AfterValidator:
+    def check(name: str) -> str:
+        if _model(name) not in stages:
+            raise ValueError(f"choose {' or '.join(stages)}")
+        return str(_model(name))
+
+    return AfterValidator(check)
 
 
 class _Options(SerialOptions):
@@ -185,7 +194,7 @@ class AptPlate(_Apt, MotorPlate):
     """A K10CR1, or a KDC101 with a PRM1Z8."""
 
     class Options(MotorPlate.Options, _Options):
-        stage: Annotated[Literal["K10CR1", "PRM1Z8"] | None, BeforeValidator(_model)] = Field(
+        stage: Annotated[str, _one_of("K10CR1", "PRM1Z8")] | None = Field(
             None, description="K10CR1 or PRM1Z8. By default, whichever fits the controller."
         )
         speed_deg_s: float = Field(10, gt=0, le=25, description="The top speed.")
@@ -202,7 +211,7 @@ class AptStage(_Apt, MotorStage):
     """A KDC101 with an MTS25-Z8 or MTS50-Z8."""
 
     class Options(MotorStage.Options, _Options):
-        stage: Annotated[Literal["MTS25", "MTS50"], BeforeValidator(_model)] = Field(
+        stage: Annotated[str, _one_of("MTS25", "MTS50")] = Field(
             "MTS25", description="MTS25 or MTS50, which sets the travel."
         )
         counts_per_mm: float = Field(

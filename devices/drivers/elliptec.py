@@ -1,6 +1,7 @@
 """Thorlabs Elliptec rotation mounts and linear stages."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
@@ -19,7 +20,7 @@ _SERIAL = {"baudrate": 9600}
 
 
 def _hex_digit(address: str) -> str:
-    address = address.strip().upper()
+    address = re.sub(r"^(0X|0(?=.))", "", address.strip().upper())
     if address in map(str, range(10, 16)):
         return f"{int(address):X}"
     if len(address) != 1 or address not in "0123456789ABCDEF":
@@ -98,7 +99,6 @@ class _Elliptec(Motor):
 
     def _settle(self, dial: float, arrived: Callable[[int], bool]) -> bool:
         """Read where the move ended, even if it has been called off meanwhile."""
-        self._module.pulses = None
         pulses = self._module.position(Job())
         if self._period and arrived(pulses):
             self._turns = round((dial - pulses / self._info.pulses_per_unit) / 360)

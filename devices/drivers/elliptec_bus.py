@@ -82,7 +82,7 @@ class Module:
     def __init__(self, port: Port, address: str, timeout_s: float) -> None:
         self._port, self._address, self._timeout_s = port, address, timeout_s
         self._parser, self._replies = Parser(), deque[Reply]()
-        #: The position last heard twice.
+        #: The position last heard, which one more reply can confirm.
         self.pulses: int | None = None
 
     def identify(self, job: Job) -> Info:
@@ -123,6 +123,7 @@ class Module:
 
     def move(self, request: str, arrived: Callable[[int], bool], limit_s: float) -> None:
         """Send a move and see it out, since it cannot be aborted and the bus takes only one."""
+        self.pulses = None
         self._begin(request)
         now = time.monotonic()
         deadline, poll_at = now + limit_s, now + self._timeout_s * 0.75
@@ -137,6 +138,7 @@ class Module:
             poll_at = now + self._timeout_s / 20
             if reply.kind == "PO":
                 if arrived(reply.value):
+                    self.pulses = reply.value
                     return
                 if reply.value != stands:  # a leftover, or on its way
                     stands, since = reply.value, now

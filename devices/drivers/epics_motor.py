@@ -70,22 +70,23 @@ class _EpicsMotor(Record, Motor):
 
     def _follow(self, request: Any, value: float, dial: float, limit_s: float, job: Job) -> bool:
         """Start a move. Returns whether it came to rest at `dial`, or moved and stopped."""
-        m, started = self.record, threading.Event()
+        m, started, moved_s = self.record, threading.Event(), 0.0
         token = m.motor_done_move.subscribe(
             lambda value, **_: None if value else started.set(), run=False
         )
         try:
             self._put(request, value)
             for elapsed_s in job.poll(limit_s, _POLL_S):
-                began = started.is_set()
                 resting = self._get(m.motor_done_move)
                 self._report(float(self._get(m.user_readback)))
                 if not resting:
                     started.set()
-                elif began or abs(self._dial - dial) <= self.tolerance:
+                    moved_s = elapsed_s
+                elif abs(self._dial - dial) <= self.tolerance:
                     return True
-                elif elapsed_s > self.options.timeout_s:
-                    return False
+                # What looked like its start and end may have been those of the move before.
+                elif elapsed_s - moved_s > self.options.timeout_s / (10 if started.is_set() else 1):
+                    return started.is_set()
         finally:
             m.motor_done_move.unsubscribe(token)
         raise DeviceError(f"it did not finish within {limit_s:.3g} s. Check it for a jam.")

@@ -1,6 +1,7 @@
 """Mounts and stages that are driven with blocking calls."""
 
 import math
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from qw_bluesky.devices.drivers.instrument import ConnectError, Instrument
 from qw_bluesky.devices.drivers.jobs import Job
 from qw_bluesky.devices.moves import DeviceError
 
+_FRESH_S = 3.0
 _TOLERANCE = "How far from its target a move may end."
 
 
@@ -29,6 +31,8 @@ class Motor(Instrument, Axis):
     #: The dial's range, if the instrument has one.
     _travel: tuple[float, float] | None = None
     _fetched = False
+    #: When a move read its position back, if nobody has read that since.
+    _arrived_at = -math.inf
 
     def __init__(self, *, name: str, **options: Any) -> None:
         super().__init__(name=name, **options)
@@ -60,12 +64,15 @@ class Motor(Instrument, Axis):
             self._fetched = True
             status.set_finished()
 
-        job.start(lambda: self._refresh(job), done, status.set_exception, daemon=True)
+        if time.monotonic() < self._arrived_at + _FRESH_S:
+            done(None)
+        else:
+            job.start(lambda: self._refresh(job), done, status.set_exception, daemon=True)
         return status
 
     def read(self) -> Any:
         """Ask the instrument, which may have been turned by hand or by its own buttons."""
-        fetched, self._fetched = self._fetched, False
+        fetched, self._fetched, self._arrived_at = self._fetched, False, -math.inf
         if not fetched:
             self._refresh(Job())
         return super().read()
@@ -82,6 +89,7 @@ class Motor(Instrument, Axis):
             self._report(reached := self._go(dial, job))
             if not abs(reached - dial) <= self.tolerance:
                 raise DeviceError(f"{self._short_of(dial)}. Check it for a jam or a limit.")
+            self._arrived_at = time.monotonic()
 
         self._run(work)
 
@@ -89,7 +97,7 @@ class Motor(Instrument, Axis):
         self._run(lambda job: self._report(self._go_home(job)))
 
     def _run(self, work: Callable[[Job], None]) -> None:
-        self._fetched = False
+        self._fetched, self._arrived_at = False, -math.inf
         self._start(work, lambda _: self._done_moving(), self._fail_move)
 
     def _short_of(self, dial: float) -> str:

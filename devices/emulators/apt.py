@@ -44,6 +44,10 @@ class AptUnit(Terminal):
         self._enabled = self._homing = self._error = False
         super().__init__(port, speed)
 
+    @property
+    def moving_s(self) -> float:
+        return self.motion.moving_s
+
     def power_cycle(self) -> None:
         """Forget the parameters and the zero."""
         with self.lock:

@@ -12,7 +12,8 @@ class Motion:
     def __init__(self, mechanism: Mechanism, switches: tuple[float, float]) -> None:
         self.mechanism, self.switches = mechanism, switches
         self.target: float | None = None
-        self._rate = self._time = 0.0
+        #: The time that its travel has taken so far.
+        self.moving_s = self._rate = self._time = 0.0
 
     def start(self, target: float, rate: float) -> None:
         self.advance()
@@ -34,6 +35,7 @@ class Motion:
             return ""
         now, left = time.monotonic(), self.target - self.mechanism.dial
         step, self._time = self._rate * (now - self._time), now
+        self.moving_s += min(step, abs(left)) / self._rate if self._rate else 0
         wanted = (
             self.target if step >= abs(left) else self.mechanism.dial + math.copysign(step, left)
         )

@@ -39,6 +39,7 @@ class TDC1Unit(Terminal):
         self._stamped_ms = self._stamping_ms = 0
         self._began = self._start_s = 0.0
         self._late = np.empty((2, 0), np.int64)
+        twin.tags(twin.clock.elapsed_s(), 1e-6)  # compiling within a gate would look like silence
         super().__init__(port, speed)
 
     def receive(self, data: bytes) -> None:

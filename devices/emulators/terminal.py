@@ -30,6 +30,7 @@ class Terminal:
         self._timers: list[tuple[float, int, Callable[[], None]]] = []
         self._order, self._outgoing, self._line_free_at = itertools.count(), bytearray(), 0.0
         self._ends: tuple[int, ...] = ()
+        self._selecting = threading.Lock()
         self._wake, self._running = os.pipe(), True
         self.replug()
         self._thread = threading.Thread(target=self._serve, daemon=True)
@@ -53,9 +54,10 @@ class Terminal:
             ends, self._ends = self._ends, ()
             self._outgoing.clear()
             Path(self.port).unlink(missing_ok=True)
-            for end in ends:
-                os.close(end)
             self._nudge()
+            with self._selecting:  # a descriptor that is being waited on stays open
+                for end in ends:
+                    os.close(end)
 
     def replug(self) -> None:
         with self.lock:
@@ -106,9 +108,12 @@ class Terminal:
                 ours = self._ends[:1]
                 wait_s = max(self._timers[0][0] - time.monotonic(), 0) if self._timers else 1
                 writing = ours if self._outgoing else ()
-            with contextlib.suppress(OSError):  # unplugged meanwhile
+                self._selecting.acquire()
+            try:
                 if self._wake[0] in select.select([*ours, self._wake[0]], writing, [], wait_s)[0]:
                     os.read(self._wake[0], 4096)
+            finally:
+                self._selecting.release()
             with self.lock:
                 self._step()
 

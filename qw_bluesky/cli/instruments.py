@@ -115,7 +115,7 @@ def home(
     """Send the mounts and the stage to their reference marks."""
     from qw_bluesky.plans import homing
 
-    with opened_lab(profile, data, quiet=as_json) as lab:
+    with opened_lab(profile, data, None, quiet=as_json) as lab:
         result = run_plan(lab, homing.home(names))
     if as_json:
         return options.print_json(result)
