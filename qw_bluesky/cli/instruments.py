@@ -14,7 +14,7 @@ import typer
 from qw_bluesky.cli import options
 from qw_bluesky.cli.running import opened_lab, run_plan
 
-_File = Annotated[Path | None, typer.Argument(metavar="[FILE]", show_default=False)]
+_File = Annotated[Path | None, typer.Argument(metavar="FILE", help="The profile to write.")]
 _Output = Annotated[Path | None, typer.Option(metavar="FILE", help="The same as giving FILE.")]
 
 
@@ -54,9 +54,15 @@ def drivers(
 def init(
     file: _File = None,
     steps: Annotated[int, typer.Option(help="The walk's number of steps.")] = 4,
-    plates: Annotated[str, typer.Option(help="The walk's plates' driver.")] = "elliptec",
-    awp: Annotated[str | None, typer.Option(help="By default that of the plates.")] = None,
-    stage: Annotated[str | None, typer.Option(help="By default that of the plates.")] = None,
+    plates: Annotated[
+        str, typer.Option(help="The walk's plates' driver: see qw drivers.")
+    ] = "elliptec",
+    awp: Annotated[
+        str | None, typer.Option(help="The driver of the QWP, HWP and QWP. By default as --plates.")
+    ] = None,
+    stage: Annotated[
+        str | None, typer.Option(help="The coupler stage's driver. By default as --plates.")
+    ] = None,
     counter: Annotated[str, typer.Option(help="The counter's driver.")] = "tdc1",
     output: _Output = None,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing file.")] = False,
@@ -77,7 +83,11 @@ def init(
 
 
 def check(
-    file: _File = None, profile: options.Profile = "sim", as_json: options.Json = False
+    file: Annotated[
+        Path | None, typer.Argument(metavar="FILE", help="The same as --profile.")
+    ] = None,
+    profile: options.Profile = "sim",
+    as_json: options.Json = False,
 ) -> None:
     """Validate a profile and connect to each of its instruments, moving nothing.
 
@@ -107,15 +117,19 @@ def check(
 
 
 def home(
-    names: Annotated[list[str] | None, typer.Argument(help="By default every motor.")] = None,
+    names: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="NAME", help="Such as hwp_0_0 or stage. By default every motor."),
+    ] = None,
     profile: options.Profile = "sim",
     data: options.Data = None,
+    seed: options.Seed = None,
     as_json: options.Json = False,
 ) -> None:
     """Send the mounts and the stage to their reference marks."""
     from qw_bluesky.plans import homing
 
-    with opened_lab(profile, data, None, quiet=as_json) as lab:
+    with opened_lab(profile, data, seed, quiet=as_json) as lab:
         result = run_plan(lab, homing.home(names))
     if as_json:
         return options.print_json(result)
@@ -137,7 +151,7 @@ def emulate(
     ] = "sim",
     steps: options.TwinSteps = None,
     seed: options.Seed = None,
-    speed: Annotated[float, typer.Option(help="End moves and gates this much sooner.")] = 1,
+    speed: Annotated[float, typer.Option(help="End moves and gates this many times sooner.")] = 1,
     output: _Output = None,
     as_json: options.Json = False,
 ) -> None:

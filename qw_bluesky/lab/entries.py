@@ -1,5 +1,6 @@
 """A profile's devices, checked against their drivers and each other without connecting."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -70,7 +71,7 @@ def entries(profile: "Profile") -> list[Entry]:
             if entry.place:
                 _take_place(entry, places.setdefault(entry.place[0], []))
         except ValueError as error:
-            raise ValueError(f"{_where(profile, default)}: {error}") from None
+            raise ValueError(f"{_where(profile, default, spec, str(error))}: {error}") from None
         names.add(name)
         found.append(entry)
     return found
@@ -110,7 +111,8 @@ def _take_place(entry: Entry, neighbours: list[Entry]) -> None:
     neighbours.append(entry)
 
 
-def _where(profile: "Profile", default_name: str) -> str:
+def _where(profile: "Profile", default_name: str, spec: "DeviceSpec", problem: str) -> str:
+    """The line of the first option that `problem` names, or else of the entry."""
     if profile.path is None:
         return f"Profile {profile.name}"
     keys: tuple[object, ...] = (default_name,)
@@ -118,4 +120,6 @@ def _where(profile: "Profile", default_name: str) -> str:
         keys = ("awp", AWP_NAMES.index(default_name))
     elif default_name.startswith("hwp_"):
         keys = ("plates", *map(int, default_name.split("_")[1:]))
-    return locate(profile.path, *keys)
+    words = re.findall(r"\w+", problem.partition(": ")[2] or problem)
+    named = [word for word in words if word in (spec.model_extra or {})]
+    return locate(profile.path, *keys, *named[:1])

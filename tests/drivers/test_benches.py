@@ -79,6 +79,7 @@ def test_an_address_is_read_as_it_was_meant(typed, meant):
         ("steps: 1", "steps: 2", "2 steps need 3 plates"),
         ("  - {driver: manual}\n", "", "needs 3 plates"),
         (", port: COM4", "", "line 6: awp_hwp: port"),
+        ("{driver: tdc1, port: COM5}", "\n  driver: tdc1\n  port: COM5\n  levl: NIM", "line 12"),
         ("driver: apt", "driver: atp", "Did you mean 'apt'"),
     ],
 )
