@@ -44,7 +44,7 @@ class LiveScans(_Live):
     """Prints one line for each scan."""
 
     def start(self, doc: Any) -> None:
-        self._has_header = False
+        self._has_header, self._tenths = False, 0
         print(headline(doc), flush=True)
 
     def _row(self, stream: str, data: dict[str, Any]) -> None:
@@ -55,6 +55,11 @@ class LiveScans(_Live):
             print(f"Scan {data['scan'] + 1} of {self._start['plan_args']['scans']}", flush=True)
         elif stream == "dropouts" and data["back"]:
             print(f"The source was gone for {data['waited_s']:.0f} s.", flush=True)
+        elif stream == "rounds":
+            count = self._start["plan_args"]["count"]
+            if 10 > (tenths := 10 * data["delivered"] // count) > self._tenths:
+                self._tenths = tenths
+                print(f"Delivered {data['delivered']:,} of {count:,}", flush=True)
         elif stream == "faults":
             print(f"{data['reason']} Trying again.", flush=True)
         elif stream == "scans":
