@@ -135,6 +135,9 @@ def _rows(run: Record, stream: str | None) -> Iterator[dict[str, Any]]:
             for case in cases
             for mode in range(len(case["positions"]))
         ]
+    elif stream is None and run.result.get("kind") == "g2":
+        columns = (run.result[key] for key in ("delays_ns", "g2", "g2_errors"))
+        data = [{"delay_ns": t, "g2": g2, "error": e} for t, g2, e in zip(*columns, strict=True)]
     else:
         data = run.events(stream or "primary") or [{}] * (stream is None)
     for each in data:

@@ -53,7 +53,9 @@ def runs(
     elif found:
         print(entries_text(found))
     else:
-        print(f"There are no {'such ' * filtered}runs in {data_folder(data)}.")
+        folder = data_folder(data)
+        missing = ", which does not exist" * (not folder.exists())
+        print(f"There are no {'such ' * filtered}runs in {folder}{missing}.")
 
 
 def show(
@@ -76,7 +78,10 @@ def best(
     target: options.Target,
     filters: dict[str, Any],
     output: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Save its table as .csv, .json or .yaml.")
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Save its table as .csv, .json or .yaml."
+        ),
     ] = None,
     data: options.Data = None,
     as_json: options.Json = False,
@@ -99,7 +104,8 @@ def best(
 
 def compare(
     runs: Annotated[
-        list[str] | None, typer.Argument(help=f"{_RUN} By default the latest two.")
+        list[str] | None,
+        typer.Argument(metavar="[RUN]...", help=f"{_RUN} By default the latest two."),
     ] = None,
     plot: Annotated[
         Path | None,
@@ -136,7 +142,10 @@ def export(
     filters: dict[str, Any],
     runs: Annotated[
         list[str] | None,
-        typer.Argument(help=f"{_RUN} By default those that pass the filters, else the latest."),
+        typer.Argument(
+            metavar="[RUN]...",
+            help=f"{_RUN} By default those that pass the filters, else the latest.",
+        ),
     ] = None,
     output: Annotated[
         Path | None,

@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 
 
 def rebuild(data: options.Data = None, as_json: options.Json = False) -> None:
-    """Make the index and the catalog again from the journal. It takes seconds for each run."""
+    """Make the index and the catalog again from the journal, which is left as it is.
+
+    The catalog takes about two seconds for each run. Only `db` needs it.
+    """
     from qw_bluesky.archive.catalog import Catalog
     from qw_bluesky.archive.index import Index
 
@@ -65,6 +68,7 @@ def sync(
 
 def servers(
     folder: Annotated[Path, typer.Argument(help="Where the servers will keep their files.")],
+    as_json: options.Json = False,
 ) -> None:
     """Write the settings for a shared Tiled server and a queue server, with new keys."""
     folder = folder.expanduser().resolve()
@@ -80,7 +84,7 @@ def servers(
     try:
         from zmq import curve_keypair
     except ImportError:
-        print("The queue server gets no keys: it needs pip install 'qw-bluesky[queue]'.")
+        print("The queue server gets no keys: pip install 'qw-bluesky[queue]'.", file=sys.stderr)
     else:
         public, private = (key.decode() for key in curve_keypair())
         while "$" in private:  # which the queue server would expand
@@ -102,7 +106,10 @@ def servers(
                 file.write(text)
     except OSError as error:
         raise ValueError(f"{folder} cannot be written: {error.strerror}.") from None
-    print(f"Wrote {', '.join(sorted(contents))} in {folder}. Keep secrets.sh to yourself.")
+    if as_json:
+        options.print_json({"folder": str(folder), "files": sorted(contents)})
+    else:
+        print(f"Wrote {', '.join(sorted(contents))} in {folder}. Keep secrets.sh to yourself.")
 
 
 def _private(path: str, flags: int) -> int:

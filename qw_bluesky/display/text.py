@@ -4,11 +4,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
-from qw_bluesky.archive.entry import Entry
 from qw_bluesky.display.kinds import view_of
 from qw_bluesky.display.view import RunView, headline, printable
 
 if TYPE_CHECKING:
+    from qw_bluesky.archive.entry import Entry
     from qw_bluesky.walk.table import CoinTable
 
 _MOST_ROWS_SHOWN = 12
@@ -86,7 +86,7 @@ def paper_text(cases: Sequence[Mapping[str, Any]]) -> str:
     return grid(["case", "fidelity", "paper"], rows)
 
 
-def entries_text(entries: Sequence[Entry]) -> str:
+def entries_text(entries: Sequence["Entry"]) -> str:
     """One line for each run."""
     header = ["id", "uid", "started", "plan", "target", "pol", "fidelity", "status", "data", "job"]
     shown = len(header) - (not any(entry.campaign for entry in entries))
@@ -108,7 +108,7 @@ def entries_text(entries: Sequence[Entry]) -> str:
     return grid(header[:shown], rows)
 
 
-def job_text(entry: Entry) -> str:
+def job_text(entry: "Entry") -> str:
     return " ".join(str(entry.campaign[key]) for key in ("name", "job") if key in entry.campaign)
 
 

@@ -255,4 +255,6 @@ def _readable(files: Iterable[RunFile]) -> Iterator[Run]:
 
 def open_runs(data_dir: PathLike | None = None) -> Runs:
     """The runs in a data folder, without opening a bench."""
-    return Runs(Journal(data_folder(data_dir)))
+    if (folder := data_folder(data_dir)).is_file():
+        raise ValueError(f"{folder} is a file. Name the data folder, which holds journal/.")
+    return Runs(Journal(folder))

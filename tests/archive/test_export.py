@@ -10,6 +10,7 @@ import pytest
 
 from qw_bluesky import open_runs
 from qw_bluesky.archive import export
+from qw_bluesky.plans import measure_g2
 
 
 @pytest.fixture
@@ -26,6 +27,12 @@ def test_csv_is_one_plain_table_with_the_metadata_on_every_row(run):
     assert about.to_numpy().tolist() == [[run.uid, True, 7, 2]]
     run.export("counts.csv", stream="primary")
     assert pandas.read_csv("counts.csv").counter_coincidences.tolist()[-5:] == run.result["counts"]
+
+
+def test_a_g2_is_exported_as_its_curve(lab):
+    result = lab.RE(measure_g2(count_time=0.05)).plan_result
+    lab.runs[-1].export("g2.csv")
+    assert pandas.read_csv("g2.csv").set_index("delay_ns").g2[0] == pytest.approx(result["g2_0"])
 
 
 def test_json_holds_the_whole_run(run):

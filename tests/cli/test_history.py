@@ -61,6 +61,7 @@ def test_export_takes_runs_or_filters(qw):
         ("runs --since tuesday", "'tuesday' is not understood"),
         ("runs --md operator", "KEY=VALUE"),
         ("runs --plot trend.doc", ".png"),
+        ("runs --data data/journal/scan_id", "is a file"),
         ("show 99", "no run 99"),
         ("show --jsn", "no option --jsn"),
         ("best poisson", "Measure it first"),
