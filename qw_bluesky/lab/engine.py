@@ -10,7 +10,7 @@ from bluesky.utils import DefaultDuringTask, DuringTask
 
 # Bluesky logs a failed plan's traceback as well as raising it, and at every abort warns about its
 # own tracing. They stay off the screen, and still reach any handler that a user sets up.
-_NOISE = ("Run aborted", "No open traces left to close!")
+_NOISE = ("Run aborted", "No open traces left to close!", "Failed to close run %r.")
 
 
 class WhileWaiting(DuringTask):

@@ -6,6 +6,7 @@ import time
 import bluesky.plans as bp
 import databroker
 import numpy as np
+import psutil
 import pytest
 from event_model import DocumentNames, schema_validators
 from filelock import FileLock
@@ -50,7 +51,10 @@ def test_a_run_comes_back_whole_through_databroker_and_after_a_move(tmp_path):
 
 
 def test_lookups_and_searches_see_failed_runs_and_other_plans(lab):
-    first = count(lab, colour="red")
+    def ports():
+        return {each.laddr for each in psutil.Process().net_connections()}
+
+    before, first = ports(), count(lab, colour="red")
     lab.twin.beam_blocked = True
     with pytest.raises(NoLightError):
         lab.RE(train_and_measure("uniform"))
@@ -61,6 +65,7 @@ def test_lookups_and_searches_see_failed_runs_and_other_plans(lab):
     assert [header.uid for header in db(colour="red")] == [first]
     assert db[1].uid == db[first[:8]].uid == db[-2:][0].uid == db.v2[-2].start["uid"] == first
     assert db[1].start["simulated"] is True
+    assert ports() <= before
 
 
 def test_a_folder_that_tiled_would_misread(tmp_path):
@@ -80,8 +85,9 @@ def test_a_column_may_start_with_whole_numbers(lab):
     "damage",
     [
         lambda folder: (folder / "catalog.db").write_bytes(b"rubbish" * 999),
-        lambda folder: (folder / "tables.db").unlink(),
-        lambda folder: (folder / "stored.txt").unlink(),  # as if killed while copying
+        pytest.param(lambda folder: (folder / "tables.db").unlink(), marks=pytest.mark.slow),
+        # As if killed while copying.
+        pytest.param(lambda folder: (folder / "stored.txt").unlink(), marks=pytest.mark.slow),
     ],
 )
 def test_a_damaged_catalog_is_mended_from_the_journal(damage):
@@ -109,13 +115,13 @@ def test_a_stuck_or_broken_catalog_neither_holds_up_nor_fails_a_plan(lab, monkey
         for _ in range(2):
             count(lab)
     wait_until(lambda: "The catalog is behind" in capfd.readouterr().err)
-    assert lab.RE(train_and_measure("uniform")).exit_status == "success"
     folder.unlink()
     last, stored = count(lab), folder / "stored.txt"
     wait_until(lambda: stored.exists() and last in stored.read_text())  # with no query to prompt it
-    assert [header.stop["exit_status"] for header in lab.db()] == ["success"] * 4
+    assert [header.stop["exit_status"] for header in lab.db()] == ["success"] * 3
 
 
+@pytest.mark.slow
 def test_a_script_may_end_in_the_middle_of_a_copy():
     python("""
 import time

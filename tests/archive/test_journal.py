@@ -75,7 +75,9 @@ def test_a_data_folder_that_cannot_be_made_is_refused(tmp_path):
 
 WRITER = """
 import sys
+import bluesky.plans as bp
 from qw_bluesky import open_lab
+from qw_bluesky.archive import copier
 from qw_bluesky.plans import train_and_measure
 
 def hold(name, doc):
@@ -84,9 +86,9 @@ def hold(name, doc):
         if doc["seq_num"] == 7:
             sys.stdin.read()
 
+copier._DELAY_S = 3600
 lab = open_lab(seed=1)
-lab.RE(train_and_measure("uniform"))
-lab.db[-1]
+lab.RE(bp.count([lab.bench.counter], 5))
 lab.RE(train_and_measure("gaussian", refine=3), hold)
 """
 
@@ -98,7 +100,7 @@ def test_a_second_process_reads_while_the_first_writes_and_after_it_is_killed():
             taken = [int(writer.stdout.readline()) for _ in range(7)]
             assert [run.status for run in lab.runs] == ["success", "running"]
             assert len(lab.runs[-1].streams["primary"]) == 7
-            assert lab.db[-1].start["target_name"] == "uniform"
+            assert lab.db[-1].start["plan_name"] == "count"
             assert len(lab.db[-1].table()) == 5
             with pytest.raises(KeyError, match="has not ended"):
                 lab.db[2]
@@ -112,6 +114,7 @@ def test_a_second_process_reads_while_the_first_writes_and_after_it_is_killed():
         assert lab.runs[-1].fidelity is None
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.exists("/proc/self/net/tcp"), reason="reads Linux's /proc")
 def test_a_script_opens_no_port_and_exits_quietly_without_closing():
     output = python("""

@@ -38,7 +38,7 @@ def test_a_person_at_qw_shell():
 def test_one_line_loads_it_in_a_users_own_ipython(monkeypatch):
     monkeypatch.setenv("QW_PROFILE", "ideal")
     code = (
-        "%load_ext qw_bluesky\nRE(measure(CoinTable.hadamard(4)))\nprint(db[-1].start['profile'])"
+        "%load_ext qw_bluesky\nRE(measure(CoinTable.hadamard(4)))\nprint(runs[-1].start['profile'])"
     )
     done = subprocess.run(
         [sys.executable, "-m", "IPython", "-c", code], capture_output=True, text=True, timeout=240
