@@ -46,7 +46,7 @@ def campaign(
     again
         Start afresh, whatever has been done.
     retry_failed
-        Try the jobs that were passed over once more.
+        Try again the jobs that failed every attempt.
     until
         A time of day such as ``"07:30"``, after which no job starts. By default the file's.
     bench

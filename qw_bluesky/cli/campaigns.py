@@ -12,7 +12,9 @@ from qw_bluesky.cli.running import run_plan
 
 
 def campaign(
-    file: Annotated[str, typer.Argument(help="A YAML or JSON file with a list of jobs.")],
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="A YAML or JSON file with a list of jobs.")
+    ],
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Only check the file, and list the jobs and times.")
     ] = False,
@@ -20,7 +22,7 @@ def campaign(
         bool, typer.Option("--again", help="Start afresh, whatever has been done.")
     ] = False,
     retry_failed: Annotated[
-        bool, typer.Option("--retry-failed", help="Try the jobs that were passed over once more.")
+        bool, typer.Option("--retry-failed", help="Try again the jobs that failed every attempt.")
     ] = False,
     until: Annotated[
         str | None, typer.Option(metavar="HH:MM", help="Start no job after this time of day.")
@@ -33,7 +35,8 @@ def campaign(
         str | None,
         typer.Option(
             metavar="URL",
-            help="Post trouble and the end to it. $QW_WEBHOOK keeps it out of the process list.",
+            help="POST a JSON message there when a job fails and when the campaign ends. "
+            "$QW_WEBHOOK keeps the URL out of the process list.",
         ),
     ] = None,
     profile: options.Profile = "sim",
@@ -54,8 +57,9 @@ def campaign(
         - {target: uniform, refine: 3, sweep: {polarization: [R, L]}}
         - {plan: measure_g2}
 
-    A job takes the arguments of train_and_measure, or of the plan that it names. The other keys
-    are retries, retry_wait_s, source_wait_s, webhook and md.
+    A job takes the arguments of train_and_measure, or of the plan that it names: measure,
+    reproduce_paper, hold, calibrate, align_coupler, measure_g2 or home. It may also have a sweep
+    and a repeat. The file's other keys are retries, retry_wait_s, source_wait_s, webhook and md.
 
     The exit status is 1 if a job failed or the disk is full, 2 for a mistake in the file, and 130
     after Ctrl-C or SIGTERM.
