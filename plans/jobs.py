@@ -24,7 +24,7 @@ _OURS = {"campaign": None, "campaign_state": None}
 def job_plans() -> Plans:
     from qw_bluesky import plans  # which imports this module
 
-    return {name: getattr(plans, name) for name in _JOB_PLANS if hasattr(plans, name)}
+    return {name: getattr(plans, name) for name in _JOB_PLANS}
 
 
 def job_plan(
@@ -36,7 +36,9 @@ def job_plan(
     if job.plan == "hold":  # it keeps to the campaign's limits
         args.setdefault("source_wait_s", bench.source_wait_s)
         args["duration_h"] = min(number("duration_h", args["duration_h"]), time_left_s / 3600)
-    return (yield from job_plans()[job.plan](**args, bench=bench, md=job.md | md))
+    if job.plan != "home":  # it opens no run, so the campaign stores one for it
+        args["md"] = job.md | md
+    return (yield from job_plans()[job.plan](**args, bench=bench))
 
 
 def checked_campaign(file: str | os.PathLike[str], bench: Bench, md: Any = None) -> Campaign:

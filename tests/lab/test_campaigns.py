@@ -90,6 +90,16 @@ def test_a_job_can_start_from_the_best_table_so_far_for_its_light(lab):
     assert starts == [None, None, lab.runs[1].uid]
 
 
+def test_jobs_of_other_plans_are_runs_too_and_an_alignment_serves_the_later_ones():
+    jobs = "{plan: home}, {plan: align_coupler}, {plan: measure_g2, count_time: 0.05}"
+    with open_lab("sim", seed=1, steps=1) as lab:
+        run(lab, f"jobs: [{jobs}]")
+        assert stored(lab) == done(0, 1, 2)
+        _, aligned, g2 = lab.runs
+        assert g2.start["alignment_uid"] == aligned.uid
+        assert "g2(0) 0.0" in (lab.data_dir / "campaigns/night.log").read_text()
+
+
 def test_it_runs_on_a_bare_run_engine(RE):
     Path(FILE).write_text(JOBS)
     result = RE(campaign(FILE, bench=twin_bench()[0]))
@@ -148,6 +158,7 @@ def test_a_dropout_is_waited_out_up_to_the_limit(lab):
     run(lab, JOBS)
     assert stored(lab) == done(0, 1, 2)
     assert lab.twin.clock.elapsed_s() > 612
+    assert "Job 1: The source has dropped out" in (lab.data_dir / "campaigns/night.log").read_text()
     assert min(each.fidelity for each in lab.runs) > 0.85
     lab.twin.schedule("dropout", duration_s=400)
     result = run(lab, "retries: 0\nsource_wait_s: 300\n" + JOBS, again=True)
