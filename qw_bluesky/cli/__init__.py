@@ -8,11 +8,18 @@ import os
 import pkgutil
 import sys
 from importlib import import_module
+from typing import Annotated
 
 import typer
 
+import qw_bluesky
+from qw_bluesky.cli._listing import Listing
+
 app = typer.Typer(
+    cls=Listing,
     help="Train, run and record a photonic quantum walk.",
+    epilog="Try 'qw run gaussian --refine 5', which needs no hardware, and 'qw COMMAND --help'.",
+    context_settings={"help_option_names": ["--help", "-h"]},
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -23,6 +30,21 @@ for module in pkgutil.iter_modules(__path__):
         for command in getattr(import_module(f"{__name__}.{module.name}"), "COMMANDS", ()):
             takes_runs = command.__name__ in ("show", "export", "compare")  # -1 is no option
             app.command(context_settings={"ignore_unknown_options": takes_runs})(command)
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"qw {qw_bluesky.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 def _share_heap() -> None:

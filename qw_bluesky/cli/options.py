@@ -9,20 +9,32 @@ import typer
 Target = Annotated[
     str,
     typer.Argument(
+        metavar="TARGET",
         help="uniform, gaussian, binomial, poisson, exponential or triangular, with optional "
-        "parameters as in 'gaussian(sigma=1.5)'; weights such as 1,4,6,4,1; or a file."
+        "parameters as in 'gaussian(sigma=1.5)'; weights such as 1,4,6,4,1, from -x to +x; "
+        "or a file of weights (text, .xlsx, .npy, .json or .yaml).",
     ),
 ]
 Polarization = Annotated[
     str | None,
     typer.Option(
+        "--polarization",
+        "--polarisation",
+        metavar="P",
         help="H, V, D, A, R, L or a Jones vector such as 0.6,0.8j. "
-        "By default R, or H where R cannot reach the target."
+        "By default R, or H where R cannot reach the target.",
     ),
 ]
-Method = Annotated[str, typer.Option(help="The trainer: gradient, direct or paper.")]
+Method = Annotated[str, typer.Option(metavar="M", help="The trainer: gradient, direct or paper.")]
 Profile = Annotated[
-    str, typer.Option(envvar="QW_PROFILE", help="sim, ideal, misaligned, array or a YAML file.")
+    str,
+    typer.Option(
+        "--profile",
+        envvar="QW_PROFILE",
+        metavar="PROFILE",
+        help="The bench: a YAML file such as 'qw init' writes, "
+        "or one of the simulated twins sim, ideal, misaligned and array.",
+    ),
 ]
 Data = Annotated[
     Path | None,
@@ -31,10 +43,14 @@ Data = Annotated[
     ),
 ]
 Seed = Annotated[
-    int | None, typer.Option(envvar="QW_SEED", help="Fix a twin's flaws and its counting noise.")
+    int | None,
+    typer.Option(envvar="QW_SEED", metavar="N", help="Fix a twin's flaws and its counting noise."),
 ]
-Steps = Annotated[int | None, typer.Option(help="By default what the weights imply, else 4.")]
-TwinSteps = Annotated[int | None, typer.Option(help="Give a twin this many steps.")]
+Steps = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="The walk's steps. By default what the weights imply, else 4."),
+]
+TwinSteps = Annotated[int | None, typer.Option(metavar="N", help="Give a twin this many steps.")]
 Realtime = Annotated[
     bool, typer.Option("--realtime", help="Have a twin take as long as a bench would.")
 ]
