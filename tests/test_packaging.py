@@ -1,13 +1,20 @@
+import ast
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
+from importlib.metadata import packages_distributions
 
+import yaml
 from helpers import ROOT, python
 
 FOLDERS = ("qw_bluesky", "devices", "plans", "profiles")
+# A dependency of Tiled, declared only to bound it.
+BOUNDS = {"opentelemetry-exporter-otlp-proto-http"}
 
 
 def test_the_wheel_is_complete_and_runs_the_main_job_from_another_folder(tmp_path):
@@ -38,3 +45,34 @@ def test_the_wheel_is_complete_and_runs_the_main_job_from_another_folder(tmp_pat
     location, result = output.splitlines()
     assert location.startswith(str(tmp_path / "site"))
     assert json.loads(result)["fidelity"] > 0.99
+
+
+def _names(requirements):
+    return {re.sub(r"[-_.]+", "-", re.match(r"[\w.-]+", each)[0]).lower() for each in requirements}
+
+
+def _imported_modules():
+    modules = set()
+    for path in (path for folder in FOLDERS for path in (ROOT / folder).rglob("*.py")):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                modules.update(alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                modules.add(node.module)
+    return {name.partition(".")[0] for name in modules} - sys.stdlib_module_names - {"qw_bluesky"}
+
+
+def test_the_declared_dependencies_are_the_imported_ones():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    extras = project["optional-dependencies"]
+    optional = _names(each for name in extras.keys() - {"dev", "peers"} for each in extras[name])
+    providers = packages_distributions() | {"Swabian": ["Swabian-TimeTagger"]}  # seldom installed
+    imported = _names(providers.get(module, [module])[0] for module in _imported_modules())
+    assert imported - optional == _names(project["dependencies"]) - BOUNDS
+
+
+def test_the_workflow_calls_the_make_targets_of_the_ci_script():
+    workflow = yaml.safe_load((ROOT / ".github/workflows/ci.yml").read_text(encoding="utf-8"))
+    (job,) = workflow["jobs"].values()
+    commands = [step["run"] for step in job["steps"] if step.get("run", "").startswith("make ")]
+    assert commands == re.findall(r"(?m)^make .*", (ROOT / ".ci/run").read_text(encoding="utf-8"))
