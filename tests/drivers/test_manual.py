@@ -96,6 +96,7 @@ def test_with_nobody_to_ask_it_fails(make):
         make("manual").set(1).wait(30)
 
 
+@pytest.mark.slow
 def test_at_a_terminal_it_waits_until_answered_or_aborted():
     Path("hand.yaml").write_text(PROFILE)
     command = ["-m", "qw_bluesky.cli", "run", "uniform", "--profile", "hand.yaml"]
