@@ -1,5 +1,6 @@
 """What the index keeps of a run."""
 
+import contextlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -64,8 +65,9 @@ class Entry:
         """The target's name, or a few weights themselves, scaled so that the least is 1."""
         name, weights = self.start.get("target_name") or "", self.start.get("target")
         if name == "weights" and isinstance(weights, list) and len(weights) <= 7:
-            least = min(weight for weight in weights if weight > 0)
-            return ",".join(f"{weight / least:.3g}" for weight in weights)
+            with contextlib.suppress(TypeError, ValueError):  # another plan's use of these keys
+                least = min(weight for weight in weights if weight > 0)
+                return ",".join(f"{weight / least:.3g}" for weight in weights)
         return str(name)
 
 

@@ -127,7 +127,7 @@ def _rows(run: Record, stream: str | None) -> Iterator[dict[str, Any]]:
     about = row(Entry.of(run)) | dict(
         leaves({k: run.start[k] for k in _SETTINGS if k in run.start})
     )
-    cases = [c for c in run.result.get("cases", [run.result]) if "positions" in c]
+    cases = [c for c in run.result.get("cases", [run.result]) if "measured" in c]
     if stream is None and cases:
         data = [
             {key: case[key] for key in ("case", "polarization", "fidelity") if key in case}

@@ -73,11 +73,11 @@ def _facts(run: Record, first: Record) -> Mapping[str, Any]:
     del found["scan_id"], found["uid"]
     found |= leaves({key: run.start.get(key) or {} for key in ("plan_args", "versions")})
     found |= {key: result.get(key) for key in ("scans", "corrections", "counting_s")}
-    if "positions" in result:
+    if "measured" in result:
         found |= {
             f"P({x:+d})": p for x, p in zip(result["positions"], result["measured"], strict=True)
         }
-        if result["positions"] == first.result.get("positions"):
+        if len(result["measured"]) == len(first.result.get("measured", ())):
             found["distance from first"] = total_variation(
                 result["measured"], first.result["measured"]
             )

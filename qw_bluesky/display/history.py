@@ -91,7 +91,7 @@ def draw_comparison(figure: Figure, runs: Sequence[Record]) -> None:
     """The measured distributions side by side, each under a dash at its own target."""
     figure.set_layout_engine("constrained")
     axes, handles = figure.subplots(), {}
-    results = [run for run in runs if "positions" in run.result]
+    results = [run for run in runs if "measured" in run.result]
     for place, run in enumerate(results):
         result, width = run.result, 1.6 / len(results)
         x = np.array(result["positions"]) - 0.8 + (place + 0.5) * width

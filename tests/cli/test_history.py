@@ -3,9 +3,11 @@ import io
 import json
 from pathlib import Path
 
+import bluesky.plans as bp
 import pytest
 
 from qw_bluesky import CoinTable, open_runs
+from qw_bluesky.plans import align_coupler
 
 pytestmark = pytest.mark.usefixtures("history")
 
@@ -53,6 +55,18 @@ def test_export_takes_runs_or_filters(qw):
         "runs": [open_runs()[n].uid for n in (1, 5)],
     }
     assert qw("export", "2", "--format", "hdf5") == "Wrote 1 run to run_2.h5.\n"
+
+
+def test_runs_without_a_distribution_or_with_our_keys_upset_no_command(qw, lab):
+    lab.RE(align_coupler())
+    for md in ({"target": "Cu foil", "campaign": 7}, {"target_name": "weights", "target": [0]}):
+        lab.RE(bp.count([lab.bench.counter], md=md))
+    assert len(qw("runs").splitlines()) == 2 + 8
+    rows = csv.DictReader(io.StringIO(qw("export", "--last", 3)))
+    assert {row["scan_id"] for row in rows if row["counter_coincidences"]} == {"6", "7", "8"}
+    compared = json.loads(qw("compare", 6, 1, 7, 8, "--plot", "all.png", "--json"))
+    assert compared["P(+0)"] == [None, lab.runs[1].measured[2], None, None]
+    assert json.loads(qw("report", "--figures", 0, "--json"))["runs"] == 8
 
 
 @pytest.mark.parametrize(
