@@ -12,6 +12,8 @@ from qw_bluesky.walk.metrics import eq8
 
 # A count with fewer heralds than this fraction of the scan's best has lost the source.
 DROPOUT = 0.1
+# Near the target the line of candidates is itself mostly noise, and 2.5 % tails cover only 92 %.
+_TAILS = (0.012, 0.992)
 
 
 class NoLightError(RuntimeError):
@@ -70,7 +72,7 @@ class Estimate:
         truths = _renormalized(target + reach[:, None] * direction)
         plausible = [observed]
         for index, truth in enumerate(truths):
-            low, high = np.quantile(eq8(_renormalized(truth + noise), target), [0.025, 0.975])
+            low, high = np.quantile(eq8(_renormalized(truth + noise), target), _TAILS)
             if low <= observed <= high:
                 # With its neighbours, since the boundary lies between two candidates.
                 plausible.extend(eq8(truths[max(index - 1, 0) : index + 2], target))
