@@ -21,9 +21,9 @@ GOAL, MOST_SCANS, SEEDS = 0.99, 60, range(20)
 COUNT_S = round(1e6 / COUNTS_A_SECOND, 1)
 
 
-def ours(seed):
+def ours(seed, target):
     bench, twin = bench_and_twin(seed)
-    target, truths = random_target(seed), []
+    truths = []
 
     def note(data):
         if "fidelity" in data:
@@ -44,9 +44,9 @@ def scan(bench):
     return estimate
 
 
-def peer(seed, method, setting):
+def peer(seed, target, method, setting):
     bench, twin = bench_and_twin(seed)
-    found = train(random_target(seed), plate_step_deg=bench.plate_step_deg)
+    found = train(target, plate_step_deg=bench.plate_step_deg)
     run(prepare_polarization(found.polarization, bench=bench))
     scans = 0
 
@@ -96,21 +96,21 @@ def spsa(residual, angles, found, gain):
 
 
 PEERS = {
-    "Eq. 7, η = {}": (eq7, [0.5, 1, 1.5]),
-    "Finite differences of {}°": (finite_differences, [1, 2]),
-    "COBYQA, radius {}°": (cobyqa, [1, 2]),
-    "SPSA, gain {}": (spsa, [1000, 3000]),
+    "Eq. 7": (eq7, [0.5, 1, 1.5]),
+    "Finite differences": (finite_differences, [1, 2]),
+    "COBYQA": (cobyqa, [1, 2]),
+    "SPSA": (spsa, [300, 1000]),
 }
 
+
+def median(method, targets, *settings):
+    return np.median([method(seed, targets(seed), *settings) for seed in SEEDS])
+
+
 if __name__ == "__main__":
-    header("Method", "Scans, median", "Quartiles", f"Runs short of it after {MOST_SCANS}")
-
-    def report(name, scans):
-        low, median, high = np.quantile(scans, [0.25, 0.5, 0.75])
-        row(name, f"{median:g}", f"{low:g} to {high:g}", scans.count(MOST_SCANS))
-
-    report("`train_and_measure`", [ours(seed) for seed in SEEDS])
+    cases = random_target, lambda seed: "uniform"
+    header("Method", "Random targets", "The uniform target")
+    row("`train_and_measure`", *(f"{median(ours, targets):g}" for targets in cases))
     for name, (method, settings) in PEERS.items():
-        tried = {each: [peer(seed, method, each) for seed in SEEDS] for each in settings}
-        best = min(tried, key=lambda each: np.median(tried[each]))
-        report(name.format(best), tried[best])
+        best = [min(median(peer, targets, method, each) for each in settings) for targets in cases]
+        row(name, *(f"{scans:g}" + " or more" * int(scans == MOST_SCANS) for scans in best))

@@ -1,8 +1,8 @@
 """Loops that numba compiles at their first call."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable, Sized
+from typing import Any, ParamSpec, TypeVar, cast
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -30,6 +30,25 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         return result
 
     return call
+
+
+def compiled_past(size: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """`compiled`, but plain Python while the first argument has at most `size` entries.
+
+    A small job is over before numba has loaded. The size alone decides, since the two round
+    differently and a seeded run must repeat.
+    """
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        quick = compiled(function)
+
+        @functools.wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            return (quick if len(cast(Sized, args[0])) > size else function)(*args, **kwargs)
+
+        return call
+
+    return decorate
 
 
 @functools.cache

@@ -10,7 +10,9 @@ from qw_bluesky.cli.running import check_plot, opened_lab, print_run, run_plan
 
 def calibrate(
     align: Annotated[bool, typer.Option(help="First find the modes' centres.")] = True,
-    count_time: Annotated[float | None, typer.Option(help="Seconds a count, by default 1.")] = None,
+    count_time: Annotated[
+        float | None, typer.Option(help="Seconds at each position of the coupler, by default 1.")
+    ] = None,
     scans: Annotated[
         int | None, typer.Option(help="Settings to scan. By default 90 for four steps.")
     ] = None,
@@ -37,17 +39,19 @@ def calibrate(
 
 
 def g2(
-    count_time: Annotated[float, typer.Option(help="Seconds in all.")] = 10,
+    count_time: Annotated[float, typer.Option(help="Seconds of counting in all.")] = 10,
     max_delay_ns: Annotated[float, typer.Option(help="Half the curve's width.")] = 30,
     plot: options.Plot = None,
     profile: options.Profile = "sim",
     data: options.Data = None,
     seed: options.Seed = None,
+    steps: options.TwinSteps = None,
+    realtime: options.Realtime = False,
     as_json: options.Json = False,
 ) -> None:
-    """Check that the source gives single photons."""
+    """Measure the heralded g2(0), to check that the source gives single photons."""
     check_plot(plot)
-    with opened_lab(profile, data, seed, quiet=as_json) as lab:
+    with opened_lab(profile, data, seed, steps, realtime, quiet=as_json) as lab:
         from qw_bluesky.plans import measure_g2
 
         result = run_plan(lab, measure_g2(count_time=count_time, max_delay_ns=max_delay_ns))
@@ -58,8 +62,13 @@ def robustness(
     target: options.Target,
     steps: options.Steps = None,
     polarization: options.Polarization = None,
-    angle_error_deg: Annotated[float, typer.Option(help="Of each plate, as an SD.")] = 0.3,
-    phase_error_rad: Annotated[float, typer.Option(help="Of each path, as an SD.")] = 0.07,
+    angle_error_deg: Annotated[
+        float, typer.Option(help="Of each plate, as a standard deviation.")
+    ] = 0.3,
+    phase_error_rad: Annotated[
+        float, typer.Option(help="Of each path, as a standard deviation.")
+    ] = 0.07,
+    seed: Annotated[int, typer.Option(help="Which random benches to try.")] = 0,
     plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
@@ -73,6 +82,7 @@ def robustness(
             walk.train(target, steps, polarization, method),
             angle_error_deg=angle_error_deg,
             phase_error_rad=phase_error_rad,
+            seed=seed,
         )
         for method in ("gradient", "direct")
     }

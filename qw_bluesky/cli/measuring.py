@@ -12,9 +12,12 @@ from qw_bluesky.cli.running import check_plot, opened_lab, print_run, run_plan
 
 def run(
     target: options.Target,
-    refine: Annotated[int, typer.Option(help="The most corrections from measured data.")] = 0,
+    refine: Annotated[
+        int, typer.Option(metavar="N", help="Correct the table on the counts up to N times.")
+    ] = 0,
     goal: Annotated[
-        float | None, typer.Option(help="Refine until the fidelity is confidently this high.")
+        float | None,
+        typer.Option(help="Refine until the fidelity is confidently this high, such as 0.995."),
     ] = None,
     polarization: options.Polarization = None,
     method: options.Method = "gradient",
@@ -61,10 +64,12 @@ def train(
     polarization: options.Polarization = None,
     method: options.Method = "gradient",
     plate_step: Annotated[
-        float | None, typer.Option(help="Keep the angles to multiples of this many degrees.")
+        float | None,
+        typer.Option(metavar="DEG", help="Keep the angles to multiples of this."),
     ] = None,
     output: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Save the table as .csv, .json or .yaml.")
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Save it as .csv, .json or .yaml."),
     ] = None,
     as_json: options.Json = False,
 ) -> None:

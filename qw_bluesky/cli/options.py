@@ -55,7 +55,7 @@ Realtime = Annotated[
     bool, typer.Option("--realtime", help="Have a twin take as long as a bench would.")
 ]
 Plot = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Save the run's figure as .png, .pdf or .svg.")
+    Path | None, typer.Option(metavar="FILE", help="Save the figure as .png, .pdf or .svg.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 

@@ -6,20 +6,21 @@ and V left-aligned, so that the displacers cost nothing. Angles are the coins', 
 
 import numpy as np
 
-from qw_bluesky.compiled import compiled
+from qw_bluesky.compiled import compiled_past
 from qw_bluesky.walk.arrays import Complexes, Floats
 
 _FLOOR = 1e-12  # keeps the square root's slope finite in a dark mode
+_FEW_PLATES = 10  # four steps
 _MEMORY = 8  # of L-BFGS
 
 
-@compiled
+@compiled_past(_FEW_PLATES)
 def propagate(coins: Floats, jones: Complexes, steps: int) -> Floats:
     """The light after the last displacer."""
     return _forward(np.cos(coins), np.sin(coins), jones, steps)
 
 
-@compiled
+@compiled_past(_FEW_PLATES)
 def slopes(coins: Floats, light: Floats, weights: Floats) -> Floats:
     """d(weights . probabilities) / d(coins), for each row of `weights`."""
     cos, sin = np.cos(coins), np.sin(coins)
@@ -29,7 +30,7 @@ def slopes(coins: Floats, light: Floats, weights: Floats) -> Floats:
     return result
 
 
-@compiled
+@compiled_past(_FEW_PLATES)
 def lbfgs(
     coins: Floats, jones: Complexes, target: Floats, goal: float, history: Floats
 ) -> tuple[Floats, int]:
