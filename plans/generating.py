@@ -19,7 +19,7 @@ from qw_bluesky.entropy.symbols import dead_time_gain
 from qw_bluesky.plans.events import save_values
 from qw_bluesky.plans.motion import start_and_wait
 from qw_bluesky.plans.run import Run
-from qw_bluesky.plans.tagging import as_counts, deliver, take_round
+from qw_bluesky.plans.tagging import as_counts, deliver, save_numbers, take_round
 from qw_bluesky.plans.tuning import Tuning
 from qw_bluesky.walk.estimate import Count, NoLightError
 from qw_bluesky.walk.polarization import PolarizationLike
@@ -167,6 +167,7 @@ def generate(
             delivery.stop()
             with contextlib.suppress(IllegalMessageSequence):
                 yield Msg("drop")  # an abort may fall within an event
+            yield from save_numbers(sink.to_store)
             alarm = ""
             if isinstance(ending, HealthError):
                 alarm = f"{ending} The output stopped after {delivery.delivered:,} of {count:,}."

@@ -47,8 +47,7 @@ def deliver(
             yield from compute(functools.partial(source.feed, gates, as_counts(counts)))
         except HealthError as error:
             alarm = error
-        while numbers:
-            yield from save_values("numbers", {"data_base64": _text(numbers.pop(0))})
+        yield from save_numbers(numbers)
         progress = {"round": index, "bench_time": float(bench.clock.time())}
         yield from save_values("rounds", progress | source.progress())
         index += 1
@@ -89,6 +88,11 @@ def take_round(
         return gates[::order], [c for gate in counts[::order] for c in gate], kept[::order]
 
     return (yield from restartable(attempt))
+
+
+def save_numbers(blocks: list[bytes]) -> MsgGenerator[None]:
+    while blocks:
+        yield from save_values("numbers", {"data_base64": _text(blocks.pop(0))})
 
 
 def _save_tags(index: int, gates: Sequence[Tags]) -> MsgGenerator[None]:

@@ -12,6 +12,7 @@ import time
 
 import numpy as np
 import pytest
+import yaml
 from bluesky.simulators import summarize_plan
 from bluesky.utils import RunEngineInterrupted
 from helpers import rows, twin_bench
@@ -23,6 +24,8 @@ from qw_bluesky.entropy import HealthError
 from qw_bluesky.entropy.extraction import BLOCK
 from qw_bluesky.entropy.symbols import read_symbols
 from qw_bluesky.entropy.tags import Tags
+from qw_bluesky.lab.emulation import emulate
+from qw_bluesky.lab.profile import load_profile
 from qw_bluesky.lab.randomness import WalkRandom, random_bytes, random_symbols
 from qw_bluesky.plans.generating import generate
 
@@ -294,6 +297,23 @@ def test_mistakes_are_refused_before_the_run(RE, changes, message):
     with pytest.raises(ValueError, match=message):
         RE(generate(**{"target": "uniform", "count": 9, "output": "out"} | changes, bench=bench))
     assert not RE.documents
+
+
+@pytest.mark.skipif(os.name != "posix", reason="no pseudo-terminals")
+def test_a_real_counters_stamps_take_the_same_path(tmp_path):
+    (tmp_path / "twin.json").write_text(
+        load_profile("sim", **TRUE).model_dump_json(exclude_none=True)
+    )
+    with emulate("twin.json", seed=1, speed=20) as emulation:
+        profile = yaml.safe_load(emulation.profile.read_text())
+        profile["counter"]["timeout_s"] = 60  # the emulator shares this process
+        emulation.profile.write_text(yaml.safe_dump(profile))
+        with open_lab(emulation.profile) as lab:
+            symbols = random_symbols(lab, "1,2,3,2,1", BLOCK, refine=0, count_time=0.2)
+            assert lab.runs[-1].result["pseudo_random"]
+        assert "timestamp" in emulation.instruments["counter"].requests
+    assert total_variation(np.bincount(symbols), [1, 2, 3, 2, 1]) < 0.02
+    assert independence(symbols) > 1e-6
 
 
 def test_a_counter_without_tags_is_refused(RE):
