@@ -29,7 +29,7 @@ from qw_bluesky.walk.targets import TargetLike
 
 def generate(
     target: TargetLike,
-    count: int,
+    count: float,
     *,
     output: Any = None,
     format: str = "symbols",

@@ -51,7 +51,10 @@ class _SimAxis(SimDevice, Axis):
 
 
 class SimPlate(_SimAxis, WavePlate):
-    """`slot` counts the twin's mounts as `Bench.devices` does: the walk's, then the AWP's."""
+    """A twin's plate in its mount.
+
+    `slot` counts the twin's mounts as `Bench.devices` does: the walk's, then the AWP's.
+    """
 
     def __init__(
         self, *, name: str, twin: Twin | None = None, slot: int = 0, **options: Any
@@ -62,13 +65,18 @@ class SimPlate(_SimAxis, WavePlate):
 
 
 class SimStage(_SimAxis, Stage):
+    """A twin's stage under the coupler."""
+
     def __init__(self, *, name: str, twin: Twin | None = None, **options: Any) -> None:
         super().__init__(name=name, **options)
         self._attach(self._join(twin).stage)
 
 
 class SimCounter(SimDevice, TaggingCounter):
-    """Unless told `dead_time_ns`, it states that of the twin's detectors."""
+    """A twin's counter: counts and time tags.
+
+    Unless told `dead_time_ns`, it states that of the twin's detectors.
+    """
 
     def __init__(self, *, name: str, twin: Twin | None = None, **options: Any) -> None:
         stated = {"dead_time_ns": self._join(twin).settings.dead_time_ns}

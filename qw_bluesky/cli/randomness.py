@@ -25,29 +25,34 @@ def random(
     format: Annotated[
         str,
         typer.Option(
+            metavar="text|symbols|bits",
             help="text: positions, one a line. symbols: the mode's index, one a byte. "
-            "bits: uniform, eight a byte."
+            "bits: uniform, eight a byte.",
         ),
     ] = "text",
     output: Annotated[
-        str, typer.Option(metavar="FILE", help="Only you can read it. - is standard output.")
+        str,
+        typer.Option(
+            metavar="FILE", help="The file to write, readable by you alone. - is standard output."
+        ),
     ] = "-",
     goal: Annotated[float, typer.Option(help="The fidelity to refine to first.")] = 0.995,
     refine: Annotated[
-        int | None, typer.Option(help="The most corrections. 0 uses the table as trained.")
+        int | None, typer.Option(help="The most corrections, by default 10. With 0 there are none.")
     ] = None,
     tolerance: Annotated[
-        float, typer.Option(help="Stop if the total variation from the target passes this.")
+        float,
+        typer.Option(help="Raise an alarm beyond this total variation from the target (0 to 1)."),
     ] = 0.02,
     error: Annotated[
-        float, typer.Option(help="How far each block's bits may be from uniform.")
+        float, typer.Option(help="With --format bits: how far each block may be from uniform.")
     ] = 1e-20,
     extractor_seed: Annotated[
         Path | None,
         typer.Option(
             metavar="FILE",
-            help="Random bytes for the Toeplitz hash; 128 KiB are always enough. "
-            "By default the operating system's.",
+            help="With --format bits: random bytes for the Toeplitz hash. "
+            "128 KiB are always enough. By default the operating system's.",
         ),
     ] = None,
     store_numbers: Annotated[
@@ -66,17 +71,24 @@ def random(
     seed: options.Seed = None,
     steps: options.TwinSteps = None,
     realtime: options.Realtime = False,
-    as_json: options.Json = False,
+    as_json: Annotated[
+        bool,
+        typer.Option(
+            "--json", help="Print the result, without the numbers, as JSON. Needs --output."
+        ),
+    ] = False,
 ) -> None:
     """Train, refine, and deliver random numbers that follow a target.
 
     With a detector at each mode (--profile array), a symbol is one photon's mode. With one
     coupler, records from each mode are overlaid, and the randomness lies in emission and
     detection times. A twin's numbers are pseudo-random, and --seed reproduces its symbols.
+
+    An alarm stops the output before the failing block, with exit status 1.
     """
     from qw_bluesky.entropy import HealthError
     from qw_bluesky.entropy.notices import PSEUDO_RANDOM
-    from qw_bluesky.plans.generating import generate
+    from qw_bluesky.plans import generate
 
     wanted = _whole(count)
     piped = output in ("-", "/dev/stdout")

@@ -20,7 +20,7 @@ class Delivery:
     def __init__(
         self,
         target: NDArray[np.float64],
-        count: int,
+        count: float,
         format: str,
         write: Callable[[bytes], object],
         *,

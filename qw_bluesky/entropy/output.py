@@ -4,13 +4,14 @@ import contextlib
 import io
 import os
 import stat
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
 
 def keep_private(descriptor: int) -> None:
     """Let only its owner read an open file. Pipes, terminals and devices stay as they are."""
-    if stat.S_ISREG(os.fstat(descriptor).st_mode) and os.name == "posix":
+    if sys.platform != "win32" and stat.S_ISREG(os.fstat(descriptor).st_mode):
         os.fchmod(descriptor, 0o600)
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from qw_bluesky.entropy.notices import PSEUDO_RANDOM
 from qw_bluesky.files import whole_number
-from qw_bluesky.plans.generating import generate
+from qw_bluesky.plans import generate
 from qw_bluesky.walk.table import CoinTable
 from qw_bluesky.walk.targets import TargetLike
 

@@ -18,7 +18,7 @@ from bluesky.utils import RunEngineInterrupted
 from helpers import rows, twin_bench
 from scipy.stats import chi2_contingency
 
-from qw_bluesky import open_lab, total_variation
+from qw_bluesky import WalkRandom, open_lab, random_bytes, random_symbols, total_variation
 from qw_bluesky.devices.counter import Counter
 from qw_bluesky.entropy import HealthError
 from qw_bluesky.entropy.extraction import BLOCK
@@ -26,8 +26,7 @@ from qw_bluesky.entropy.symbols import read_symbols
 from qw_bluesky.entropy.tags import Tags
 from qw_bluesky.lab.emulation import emulate
 from qw_bluesky.lab.profile import load_profile
-from qw_bluesky.lab.randomness import WalkRandom, random_bytes, random_symbols
-from qw_bluesky.plans.generating import generate
+from qw_bluesky.plans import generate
 
 WAYS = pytest.mark.parametrize("profile", ["sim", "array"])
 # Better collection means fewer clicks to draw for each symbol.
