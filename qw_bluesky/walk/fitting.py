@@ -75,5 +75,5 @@ def fit(
         if before - cost < 0.05 + 1e-4 * cost:
             break
     noise = np.mean([scan.estimate.errors**2 for scan in scans])
-    left = float(np.sqrt(max(0, np.mean((model.detect(awp, plates) - measured) ** 2) - noise)))
+    left = max(0.0, float(np.mean((model.detect(awp, plates) - measured) ** 2) - noise)) ** 0.5
     return Fit(model, chi_squared, cost, left, normal / np.outer(spread, spread))

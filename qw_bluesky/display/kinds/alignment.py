@@ -30,5 +30,5 @@ def draw(figure: "Figure", result: Mapping[str, Any], streams: object) -> None:
         fine = np.linspace(sweep[0], sweep[-1], 100)
         lines = axes.plot(sweep, coupling, "o", ms=4, color=BLUE)
         lines += axes.plot(fine, gaussian(fine, *peak), color=RED, linewidth=1)
-    figure.legend(lines, ["measured", "fit"], loc="outside right", frameon=False)
+    figure.legend(lines, ["measured", "fit"], loc="outside right center", frameon=False)
     axes.set(xlabel="stage position (mm)", ylabel="coincidences for each herald")

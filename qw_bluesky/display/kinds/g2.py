@@ -26,7 +26,7 @@ def draw(figure: "Figure", result: Mapping[str, Any], streams: object) -> None:
 
     axes = figure.subplots()
     axes.axhline(1, color="0.8")
-    curve = (result[key] for key in ("delays_ns", "g2", "g2_errors"))
-    axes.errorbar(*curve, fmt="o-", ms=4, linewidth=1, capsize=2, color=BLUE)
+    delays, g2, errors = (result[key] for key in ("delays_ns", "g2", "g2_errors"))
+    axes.errorbar(delays, g2, errors, fmt="o-", ms=4, linewidth=1, capsize=2, color=BLUE)
     axes.set(xlabel="delay (ns)", ylabel="heralded g\N{SUPERSCRIPT TWO}", title=_headline(result))
     axes.set_ylim(bottom=0)
