@@ -56,14 +56,15 @@ def try_out(requirement, folder, python):
     result = json.loads(job.stdout)
     listing = run(tools / "qw", "runs", "--json", **options)
     report = run(tools / "qw", "report", **options)  # it needs the package's template
-    servers = run(tools / "qw", "servers", "servers", **options)  # and this its other data files
+    # This needs its other data files. It rightly says that the queue extra is not installed.
+    run(tools / "qw", "servers", "servers", **options)
     if not (elsewhere / "servers" / "tiled.yml").exists():
         sys.exit("The servers' settings were not written.")
     read_back = "import qw_bluesky as qw\nwith qw.open_lab() as lab: print(lab.db[-1].start['uid'])"
     catalog = run(tools / "python", "-c", read_back, **options)
     if result["uid"] not in listing.stdout or result["uid"] not in catalog.stdout:
         sys.exit("The run was not stored.")
-    steps = (install, job, listing, report, servers, catalog)
+    steps = (install, job, listing, report, catalog)
     return result["fidelity"], "".join(done.stderr for done in steps)
 
 
