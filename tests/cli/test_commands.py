@@ -2,30 +2,15 @@ import json
 import os
 import signal
 import subprocess
-import sys
 import time
 
 import pytest
 from helpers import QW, ROOT
 
 from qw_bluesky import CoinTable, fidelity, open_runs, simulate
-from qw_bluesky.cli import main
 
 KEYS = """uid target measured counts fidelity fidelity_interval coin_ratios plate_angles_deg scans
 counting_s simulated""".split()  # noqa: SIM905
-
-
-@pytest.fixture
-def qw(monkeypatch, capsys):
-    def call(*arguments, status=0):
-        monkeypatch.setattr(sys, "argv", ["qw", *arguments])
-        with pytest.raises(SystemExit) as exit:
-            main()
-        output = capsys.readouterr()
-        assert exit.value.code == status, output.err
-        return output.err if status else output.out
-
-    return call
 
 
 def test_run_then_list_and_show(qw, tmp_path):
@@ -104,8 +89,8 @@ def test_a_bench_fault_gets_status_1_and_no_traceback(tmp_path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends signals")
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_aborts_the_run(number):
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP"])
+def test_a_signal_aborts_the_run(name):
     command = [*QW, "run", "uniform", "--realtime", "--count-time", "600"]
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
@@ -113,7 +98,7 @@ def test_a_signal_aborts_the_run(number):
         try:
             assert "SIMULATED" in process.stdout.readline()
             time.sleep(1)
-            process.send_signal(number)
+            process.send_signal(getattr(signal, name))
             _, errors = process.communicate(timeout=60)
         finally:
             process.kill()
