@@ -1,7 +1,6 @@
 """Telling drift from shot noise."""
 
 import numpy as np
-from scipy.special import chdtri
 
 from qw_bluesky.walk.arrays import Floats
 from qw_bluesky.walk.estimate import Estimate
@@ -18,6 +17,8 @@ class DriftWatch:
     """
 
     def __init__(self, target: Floats) -> None:
+        from scipy.special import chdtri  # slow to import
+
         self._target = target
         self._limit = float(chdtri(len(target) - 1, FALSE_ALARMS))
         self._floor: Estimate | None = None

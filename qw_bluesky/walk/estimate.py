@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammainc
 
 from qw_bluesky.walk.arrays import Floats, positions
 from qw_bluesky.walk.metrics import eq8
@@ -107,6 +106,8 @@ def estimate(counts: Sequence[Count]) -> Estimate:
 
 def has_light(counts: Sequence[Count]) -> bool:
     """Whether accidentals alone, and one stray count, would hardly give these coincidences."""
+    from scipy.special import gammainc  # slow to import
+
     seen = sum(count.coincidences for count in counts)
     return bool(gammainc(seen, sum(count.accidentals for count in counts) + 1) <= 1e-6)
 
