@@ -22,6 +22,11 @@ def count(lab, **md):
     return lab.RE(bp.count([lab.bench.counter], 2, md=md)).run_start_uids[0]
 
 
+def last_counts(header):
+    """Scans go back and forth."""
+    return header.table().tail(5).sort_values("mode")["counter_coincidences"].tolist()
+
+
 def test_a_run_comes_back_whole_through_databroker_and_after_a_move(tmp_path):
     with open_lab("sim", "here", seed=3) as lab:
         plan = train_and_measure("gaussian", refine=1, md={"operator": "night shift"})
@@ -37,7 +42,7 @@ def test_a_run_comes_back_whole_through_databroker_and_after_a_move(tmp_path):
     shutil.move("here", "thére too")
     with open_lab("sim", "thére too") as lab:
         header = lab.db[-1]
-        assert header.table()["counter_coincidences"].tolist()[-5:] == result["counts"]
+        assert last_counts(header) == result["counts"]
         assert list(header.table().columns[:2]) == ["scan", "mode"]
         scans = header.table("scans")
         assert scans["fidelity"].iloc[-1] == result["fidelity"]
@@ -162,6 +167,6 @@ def test_copies_killed_at_random_moments_leave_a_whole_catalog(lab, caplog):
             process.kill()
             assert process.stderr.read() == b""
     for header, result in zip(lab.db(), results, strict=True):
-        assert header.table()["counter_coincidences"].tolist()[10:] == result["counts"]
+        assert last_counts(header) == result["counts"]
         assert header.table("scans")["measured"].iloc[-1].tolist() == result["measured"]
     assert not caplog.text
