@@ -139,9 +139,10 @@ def test_a_queued_plan_runs_and_is_read_back_from_postgresql(services, tmp_path)
     until("'items_in_history': 4")
     assert services.qserver("history", "get").count("'exit_status': 'completed'") == 4
 
-    first, job, _ = open_runs()
+    first, job, held = open_runs()
     assert job.start["campaign"] == {"name": "queued", "job": 0}
-    services.wait_until(lambda: {first.uid, job.uid} <= set(whole_in_postgres(services)), "both")
+    uids = {first.uid, job.uid, held.uid}
+    services.wait_until(lambda: uids <= set(whole_in_postgres(services)), "the runs")
     with broker(services) as db:
         header = db[first.uid]
         assert (header.start["target_name"], header.stop["exit_status"]) == ("gaussian", "success")
