@@ -9,7 +9,7 @@ demo: $(READY)
 	$(BIN)/qw run gaussian --refine 5 --data demo-data
 
 test: $(READY)
-	$(BIN)/pytest -n 2
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 # Starts PostgreSQL, Redis, Tiled and the queue server on loopback, and stops them again.
 test-services: $(READY)

@@ -12,7 +12,7 @@ from qw_bluesky.plans.counting import Point, count_points
 from qw_bluesky.plans.interruptions import restartable
 from qw_bluesky.plans.motion import move
 from qw_bluesky.walk.arrays import positions
-from qw_bluesky.walk.estimate import Count, Estimate, estimate
+from qw_bluesky.walk.estimate import Count, Estimate, estimate, has_light
 from qw_bluesky.walk.polarization import PolarizationLike
 from qw_bluesky.walk.refinement import FIRST_COUNT_S
 from qw_bluesky.walk.table import CoinTable, TableLike, as_table
@@ -79,10 +79,14 @@ def scan_with(
     points = [Point(bench.coupler.moves(x), {"scan": index, "mode": x}) for x in modes]
     # Odd scans run backwards, which saves the stage its way back.
     order = -1 if index % 2 else 1
-    taken = yield from count_points(
-        bench, setting, points[::order] or [Point([], {"scan": index})], count_time_s
-    )
-    if taken is None:
-        return None
+    points, lit = points[::order] or [Point([], {"scan": index})], None
+    # Unattended, a dark mode must be seen twice: the beam may have been blocked for a while.
+    for _ in range(3 if bench.source_wait_s else 1):
+        if (taken := (yield from count_points(bench, setting, points, count_time_s))) is None:
+            return None
+        before, lit = lit, list(map(has_light, taken.gates))
+        if len(set(lit)) == 1 or lit == before:
+            break
+    assert taken is not None
     counts = [count for gate in taken.gates[::order] for count in gate]
     return Scan(estimate(list(map(adjust, counts)) if adjust else counts), taken.reached)

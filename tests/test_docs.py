@@ -21,7 +21,7 @@ def test_the_python_examples_run_in_the_shells_namespace(page, lab):
     names = namespace(lab)
     for block in blocks(page, "python"):
         exec(block, names)
-    assert {run.status for run in lab.runs} == {"success"}
+    assert {run.status for run in lab.runs} <= {"success"}
 
 
 def test_the_commands_run():

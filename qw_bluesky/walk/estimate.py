@@ -12,7 +12,7 @@ from qw_bluesky.walk.metrics import eq8
 # A count with fewer heralds than this fraction of the scan's best has lost the source.
 DROPOUT = 0.1
 # Near the target the line of candidates is itself mostly noise, and 2.5 % tails cover only 92 %.
-_TAILS = (0.012, 0.992)
+_LOW_TAIL, _HIGH_TAIL = 0.012, 0.008
 
 
 class NoLightError(RuntimeError):
@@ -63,7 +63,7 @@ class Estimate:
         """
         observed = eq8(self.probabilities, target)
         # A fixed seed makes the interval a function of the counts alone.
-        noise = np.random.default_rng(0).standard_normal((1000, len(target))) * self.spread
+        noise = np.random.default_rng(0).standard_normal((len(target), 1000)).T * self.spread
         away = self.probabilities - target
         distance = np.abs(away).sum()
         direction = away / distance if distance > 1e-12 else noise[0] / np.abs(noise[0]).sum()
@@ -71,8 +71,8 @@ class Estimate:
         truths = _renormalized(target + reach[:, None] * direction)
         plausible = [observed]
         for index, truth in enumerate(truths):
-            low, high = np.quantile(eq8(_renormalized(truth + noise), target), _TAILS)
-            if low <= observed <= high:
+            again = eq8(_renormalized(truth + noise), target)
+            if (again <= observed).mean() >= _LOW_TAIL and (again >= observed).mean() >= _HIGH_TAIL:
                 # With its neighbours, since the boundary lies between two candidates.
                 plausible.extend(eq8(truths[max(index - 1, 0) : index + 2], target))
         if distance < self.noise:  # closer than the noise can resolve

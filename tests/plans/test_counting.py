@@ -41,17 +41,6 @@ def test_only_plates_that_change_are_moved_even_if_they_read_back_a_little_off(R
     assert sets(RE, again) == [("hwp_1_1", 28.75), ("hwp_1_0", 20.25), ("hwp_1_1", 29.75)]
 
 
-def dark_between(twin, start_s, end_s):
-    """Gates that overlap the interval lose that share of their counts."""
-    real = twin.count
-
-    def count(at_s, length_s, window_ns):
-        dark = max(0, min(end_s, at_s + length_s) - max(start_s, at_s)) / length_s
-        return [round(n * (1 - dark)) for n in real(at_s, length_s, window_ns)]
-
-    twin.count = count
-
-
 @pytest.mark.parametrize("seen_light", [True, False])
 @pytest.mark.parametrize(("start_s", "end_s"), [(0, 200), (0, 15), (15, 200), (12, 16), (45, 99)])
 def test_a_spoiled_count_is_taken_again_when_the_source_is_back(RE, seen_light, start_s, end_s):
@@ -59,10 +48,11 @@ def test_a_spoiled_count_is_taken_again_when_the_source_is_back(RE, seen_light, 
     if seen_light:
         RE(measure(HADAMARD, bench=bench))
     now = twin.clock.elapsed_s()
-    dark_between(twin, now + start_s, now + end_s)
+    twin.schedule("dropout", start_s=now + start_s, duration_s=end_s - start_s)
     with bench.waiting_for_source(300):
         result = RE(measure(HADAMARD, count_time=10, bench=bench)).plan_result
     assert result["counts"] == pytest.approx(np.array([1, 6, 2, 6, 1]) * 68200, rel=0.02)
+    assert result["bench_s"] > max(end_s, 60)  # five gates, and one again
 
 
 @pytest.mark.parametrize("seen_light", [True, False])
@@ -75,6 +65,19 @@ def test_the_wait_for_the_source_has_a_limit(RE, seen_light):
         RE(measure(HADAMARD, bench=bench))
     assert 300 <= twin.clock.elapsed_s() - now < 400
     assert [row["back"] for row in rows(RE.documents, "dropouts")] == [False] * seen_light
+
+
+@pytest.mark.parametrize(("start_s", "duration_s"), [(0, 25), (15, 22), (25, 28), (25, 999)])
+def test_a_beam_blocked_for_part_of_an_unattended_scan_is_not_data(RE, start_s, duration_s):
+    bench, twin = twin_bench("ideal")
+    RE(measure(HADAMARD, bench=bench))
+    twin.schedule("block", start_s=twin.clock.elapsed_s() + start_s, duration_s=duration_s)
+    plan = measure(HADAMARD, count_time=10, bench=bench)
+    with bench.waiting_for_source(300):
+        if duration_s == 999:
+            pytest.raises(NoLightError, RE, plan).match("blocked")
+        else:
+            assert RE(plan).plan_result["fidelity"] > 0.99
 
 
 def test_a_blocked_beam_is_not_waited_for(RE):

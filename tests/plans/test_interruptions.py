@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import threading
 
+import numpy as np
 import pytest
 from bluesky.utils import RunEngineInterrupted
 from helpers import events, rows, twin_bench
@@ -58,9 +59,9 @@ def sweep(RE, make, how, steps, delays):
         bench, twin = twin_bench(steps=steps)
         gates = {}
 
-        def count(start_s, length_s, window_ns, real=twin.count, bench=bench, gates=gates):
+        def count(start_s, length_s, window_ns, real=twin.count_each, bench=bench, gates=gates):
             result = real(start_s, length_s, window_ns)
-            gates[result] = [length_s, *(device.position for device in bench.devices[:-1])]
+            gates[tuple(np.hstack(result))] = [length_s, *(device.position for device in bench.devices[:-1])]
             return result
 
         def disturb(bench=bench):
@@ -71,7 +72,7 @@ def sweep(RE, make, how, steps, delays):
             bench.counter.count_time.put(7)
             bench.counter.trigger()
 
-        twin.count = count
+        twin.count_each = count
         bench.counter.resume = disturb
         interrupt(RE, how, at, delay)
         try:
