@@ -75,7 +75,8 @@ def test_a_beam_blocked_for_part_of_an_unattended_scan_is_not_data(RE, start_s, 
     plan = measure(HADAMARD, count_time=10, bench=bench)
     with bench.waiting_for_source(300):
         if duration_s == 999:
-            pytest.raises(NoLightError, RE, plan).match("blocked")
+            with pytest.raises(NoLightError, match="blocked"):
+                RE(plan)
         else:
             assert RE(plan).plan_result["fidelity"] > 0.99
 

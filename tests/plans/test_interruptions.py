@@ -61,7 +61,10 @@ def sweep(RE, make, how, steps, delays):
 
         def count(start_s, length_s, window_ns, real=twin.count_each, bench=bench, gates=gates):
             result = real(start_s, length_s, window_ns)
-            gates[tuple(np.hstack(result))] = [length_s, *(device.position for device in bench.devices[:-1])]
+            gates[tuple(np.hstack(result))] = [
+                length_s,
+                *(device.position for device in bench.devices[:-1]),
+            ]
             return result
 
         def disturb(bench=bench):
