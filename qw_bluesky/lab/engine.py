@@ -20,7 +20,22 @@ class WhileWaiting(DuringTask):
         self.task: DuringTask = DefaultDuringTask()
 
     def block(self, blocking_event: threading.Event) -> None:
-        self.task.block(blocking_event)
+        self.task.block(_Wakeful(blocking_event))
+
+
+class _Wakeful(threading.Event):
+    """Waits in short spells. A signal that lands on another thread does not end an endless wait."""
+
+    def __init__(self, event: threading.Event) -> None:
+        self._event = event
+
+    def is_set(self) -> bool:
+        return self._event.is_set()
+
+    def wait(self, timeout: float | None = None) -> bool:
+        while timeout is None and not self._event.wait(0.1):
+            pass
+        return self._event.wait(timeout)
 
 
 @functools.cache

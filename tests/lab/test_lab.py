@@ -1,3 +1,7 @@
+import os
+import signal
+import threading
+
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
 import pytest
@@ -124,3 +128,19 @@ simulate(train("gaussian").table)
 print({"bluesky", "ophyd", "tiled", "databroker", "matplotlib"} & set(sys.modules))
 """)
     assert output == "set()\n"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends a signal to a thread")
+def test_a_signal_that_lands_on_another_thread_is_heard(lab):
+    heard = threading.Event()
+
+    def plan():
+        yield from bps.sleep(0.2)  # until the main thread is waiting
+        signal.pthread_kill(threading.get_ident(), signal.SIGUSR1)
+        return heard.wait(20)
+
+    before = signal.signal(signal.SIGUSR1, lambda *_: heard.set())
+    try:
+        assert lab.RE(plan()).plan_result
+    finally:
+        signal.signal(signal.SIGUSR1, before)
