@@ -1,8 +1,9 @@
-"""The tables of docs/performance.md. All of their data is simulated."""
+"""Iterations of the trainers, and fidelities on the twin with the default count times."""
 
 import tempfile
 
 import numpy as np
+from _twins import header
 
 from qw_bluesky import open_lab, train
 from qw_bluesky.plans import train_and_measure
@@ -27,23 +28,19 @@ def on_the_twin(method: str, refine: int) -> None:
         for target in TARGETS:
             with tempfile.TemporaryDirectory() as folder, open_lab("sim", folder, seed) as lab:
                 result = lab.RE(train_and_measure(target, method=method, refine=refine)).plan_result
-                truth, (low, high) = lab.twin.true_fidelity(target), result["fidelity_interval"]
+                truth = lab.twin.true_fidelity(target)
                 counts = sum(sum(scan["counts"]) for scan in lab.runs[-1].streams["scans"])
-            covered = low <= truth <= high
-            found.append((result["fidelity"], truth, counts, result["bench_s"], covered))
-    measured, true, counts, bench_s, _ = np.median(found, axis=0)
+            found.append((result["fidelity"], truth, counts, result["bench_s"]))
+    measured, true, counts, bench_s = np.median(found, axis=0)
     print(
         f"| `{method}` | {refine} | {measured:.4f} | {true:.4f} | {np.min(found, axis=0)[1]:.4f} "
-        f"| {counts / 1e6:.2f} million | {bench_s:.0f} s | {np.sum(found, axis=0)[4]:.0f} |"
+        f"| {counts / 1e6:.2f} million | {bench_s:.0f} s |"
     )
 
 
 if __name__ == "__main__":
     training()
-    print(
-        "\n| Method | `refine` | Measured F | True F | Worst true F | Counts | Bench time ", end=""
-    )
-    print("| Covered |\n|---|---|---|---|---|---|---|---|")
+    header("Method", "`refine`", "Measured F", "True F", "Worst true F", "Counts", "Bench time")
     for refine in (0, 5):
         for method in ("paper", "gradient", "direct"):
             on_the_twin(method, refine)

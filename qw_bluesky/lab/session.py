@@ -156,7 +156,7 @@ def open_lab(
     Parameters
     ----------
     profile
-        ``"sim"``, ``"ideal"`` or a YAML file's path.
+        ``"sim"``, ``"ideal"``, ``"misaligned"``, ``"array"`` or a YAML file's path.
     data_dir
         Where runs are stored: by default ``$QW_DATA``, else the user's data folder.
     seed
