@@ -8,7 +8,7 @@ from bluesky import RunEngine
 from qw_bluesky.lab.assembly import assemble
 from qw_bluesky.lab.profile import load_profile
 from qw_bluesky.plans import hold, train_and_measure
-from qw_bluesky.plans.waiting import wait
+from qw_bluesky.plans.core.waiting import wait
 
 HOUR = 3600
 NIGHT = {

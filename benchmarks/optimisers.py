@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 
 from qw_bluesky import CoinTable, train
 from qw_bluesky.plans import apply_coin_table, prepare_polarization, scan_modes, train_and_measure
-from qw_bluesky.walk.descent import eq7_step
+from qw_bluesky.training.descent import eq7_step
 from qw_bluesky.walk.polarization import jones_vector
 
 GOAL, MOST_SCANS, SEEDS = 0.99, 60, range(20)

@@ -20,7 +20,7 @@ import optax
 from scipy.optimize import minimize
 
 from qw_bluesky import train
-from qw_bluesky.walk.descent import start_deg
+from qw_bluesky.walk.table import start_deg
 
 GOAL = 0.9999
 STATUS = "/proc/self/status"

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from qw_bluesky.analysis.calibration import Calibration
 from qw_bluesky.devices.abilities import ARRAY_SIGNALS
 from qw_bluesky.devices.clock import Clock, WallClock
 from qw_bluesky.devices.composites import AWP, Coupler
 from qw_bluesky.devices.counter import SIGNALS
 from qw_bluesky.devices.moves import HALF_TURN_DEG, Move, check_value
-from qw_bluesky.files import number
-from qw_bluesky.walk.calibration import Calibration
-from qw_bluesky.walk.compensation import compensated_awp_deg
-from qw_bluesky.walk.lattice import snap
-from qw_bluesky.walk.model import Model
+from qw_bluesky.files import positive
+from qw_bluesky.training.compensation import compensated_awp_deg
+from qw_bluesky.training.rounding import snap
+from qw_bluesky.walk.flaws import Model
 from qw_bluesky.walk.polarization import PolarizationLike, awp_angles_deg, polarization_name
 from qw_bluesky.walk.table import CoinTable
 
@@ -82,13 +82,13 @@ class Bench:
         self.coupler = Coupler(stage, self.mode_positions_mm, self.slide)
         _check_devices(self.devices, SIGNALS + (ARRAY_SIGNALS if stage is None else ()))
         self.plate_step_deg = (
-            None if plate_step_deg is None else number("plate_step_deg", plate_step_deg)
+            None if plate_step_deg is None else positive("plate_step_deg", plate_step_deg)
         )
         if plate_tolerance_deg is None:
             plate_tolerance_deg = max((plate_step_deg or 0) / 2, 0.05)
-        self.plate_tolerance_deg = number("plate_tolerance_deg", plate_tolerance_deg)
-        self.stage_tolerance_mm = number("stage_tolerance_mm", stage_tolerance_mm)
-        self.plate_backlash_deg = plate_backlash_deg and number(
+        self.plate_tolerance_deg = positive("plate_tolerance_deg", plate_tolerance_deg)
+        self.stage_tolerance_mm = positive("stage_tolerance_mm", stage_tolerance_mm)
+        self.plate_backlash_deg = plate_backlash_deg and positive(
             "plate_backlash_deg", plate_backlash_deg, below=45
         )
         #: What `calibrate` found, and the uid of the `align_coupler` run that placed the modes.

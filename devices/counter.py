@@ -12,7 +12,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat
 from qw_bluesky.devices.abilities import Tagging
 from qw_bluesky.devices.moves import DeviceError
 from qw_bluesky.entropy.tags import Tags
-from qw_bluesky.files import number, suggestion
+from qw_bluesky.files import positive, suggestion
 from qw_bluesky.files.models import Settings
 
 #: What a plan needs of any counter, in the order of `walk.estimate.Count`.
@@ -117,11 +117,11 @@ class Counter(Device):
 
     def _accept_count_time(self, value: float) -> float:
         """The gate really used when `value` is asked for. A ValueError refuses it."""
-        return number(self.count_time.name, value)
+        return positive(self.count_time.name, value)
 
     def _accept_window_ns(self, value: float) -> float:
         """The window really used when `value` is asked for. A ValueError refuses it."""
-        return number(self.window_ns.name, value)
+        return positive(self.window_ns.name, value)
 
     def _close_gate(
         self, coincidences: int, signal_singles: int, herald_singles: int, **further: Any

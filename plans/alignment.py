@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 from bluesky.utils import MsgGenerator
 
+from qw_bluesky.analysis.estimate import Count, NoLightError, has_light
+from qw_bluesky.analysis.peaks import Peak, find_peak, shares
 from qw_bluesky.devices.bench import Bench, resolve_bench
 from qw_bluesky.devices.moves import DeviceError
-from qw_bluesky.files import number, whole_number
-from qw_bluesky.plans.counting import Point, count_points
-from qw_bluesky.plans.run import Run
+from qw_bluesky.files import positive, whole_number
+from qw_bluesky.plans.core.counting import Point, count_points
+from qw_bluesky.plans.core.recording import Run
 from qw_bluesky.plans.stubs import check_scan
+from qw_bluesky.training.trainers import train
 from qw_bluesky.walk.arrays import positions
-from qw_bluesky.walk.estimate import Count, NoLightError, has_light
-from qw_bluesky.walk.model import Model
-from qw_bluesky.walk.peaks import Peak, find_peak, shares
-from qw_bluesky.walk.training import train
+from qw_bluesky.walk.flaws import Model
 
 
 def align_coupler(
@@ -54,7 +54,7 @@ def align_coupler(
     count_time_s, before_mm = check_scan(bench, count_time), list(bench.mode_positions_mm)
     spacing_mm = float(np.diff(sorted(before_mm)).min())
     span_mm = 0.6 * spacing_mm if span_mm is None else span_mm
-    span_mm = number("span_mm", span_mm, below=1.001 * spacing_mm)
+    span_mm = positive("span_mm", span_mm, below=1.001 * spacing_mm)
     points = whole_number("points", points, least=5, most=1000)
     low, high = getattr(bench.stage, "limits", None) or (0, 0)
     low, high = (low, high) if low < high else (-np.inf, np.inf)

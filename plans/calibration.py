@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 from bluesky.utils import MsgGenerator
 
+from qw_bluesky.analysis import calibration
+from qw_bluesky.analysis.fitting import Observation
 from qw_bluesky.devices.bench import Bench, resolve_bench
 from qw_bluesky.devices.moves import DeviceError, Move
 from qw_bluesky.files import whole_number
-from qw_bluesky.plans.events import save_values
-from qw_bluesky.plans.interruptions import compute
-from qw_bluesky.plans.run import Run, describe
+from qw_bluesky.plans.core.events import save_values
+from qw_bluesky.plans.core.interruptions import compute
+from qw_bluesky.plans.core.recording import Run, describe
+from qw_bluesky.plans.core.tuning import Tuning
 from qw_bluesky.plans.stubs import check_scan
-from qw_bluesky.plans.tuning import Tuning
-from qw_bluesky.walk import calibration
-from qw_bluesky.walk.fitting import Observation
-from qw_bluesky.walk.model import MAX_MODEL_STEPS
+from qw_bluesky.walk.flaws import MAX_MODEL_STEPS
 from qw_bluesky.walk.targets import resolve_target
 
 

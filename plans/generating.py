@@ -7,6 +7,7 @@ import numpy as np
 from bluesky import preprocessors
 from bluesky.utils import IllegalMessageSequence, Msg, MsgGenerator
 
+from qw_bluesky.analysis.estimate import Count, NoLightError
 from qw_bluesky.devices.abilities import check_tagging
 from qw_bluesky.devices.bench import Bench, resolve_bench
 from qw_bluesky.entropy.delivery import Delivery
@@ -16,14 +17,13 @@ from qw_bluesky.entropy.health import HealthError
 from qw_bluesky.entropy.output import Sink
 from qw_bluesky.entropy.source import Source
 from qw_bluesky.entropy.symbols import dead_time_gain
-from qw_bluesky.plans.events import save_values
-from qw_bluesky.plans.motion import start_and_wait
-from qw_bluesky.plans.run import Run
-from qw_bluesky.plans.tagging import as_counts, deliver, save_numbers, take_round
-from qw_bluesky.plans.tuning import Tuning
-from qw_bluesky.walk.estimate import Count, NoLightError
+from qw_bluesky.plans.core.events import save_values
+from qw_bluesky.plans.core.motion import start_and_wait
+from qw_bluesky.plans.core.recording import Run
+from qw_bluesky.plans.core.tagging import as_counts, deliver, save_numbers, take_round
+from qw_bluesky.plans.core.tuning import Tuning
+from qw_bluesky.results.summary import encode_outcome
 from qw_bluesky.walk.polarization import PolarizationLike
-from qw_bluesky.walk.summary import encode_outcome
 from qw_bluesky.walk.targets import TargetLike
 
 

@@ -6,21 +6,21 @@ from typing import Any
 
 from bluesky.utils import MsgGenerator
 
+from qw_bluesky.analysis.drift import DriftWatch
+from qw_bluesky.analysis.estimate import Estimate, NoLightError
 from qw_bluesky.devices.bench import Bench, resolve_bench
 from qw_bluesky.devices.moves import DeviceError
-from qw_bluesky.files import number
-from qw_bluesky.plans.events import save_values
-from qw_bluesky.plans.interruptions import compute
-from qw_bluesky.plans.recovery import settle
-from qw_bluesky.plans.run import Run
+from qw_bluesky.files import positive
+from qw_bluesky.plans.core.events import save_values
+from qw_bluesky.plans.core.interruptions import compute
+from qw_bluesky.plans.core.recording import Run
+from qw_bluesky.plans.core.recovery import settle
+from qw_bluesky.plans.core.tuning import Tuning
+from qw_bluesky.plans.core.waiting import announce, wait
 from qw_bluesky.plans.stubs import apply_coin_table
-from qw_bluesky.plans.tuning import Tuning
-from qw_bluesky.plans.waiting import announce, wait
-from qw_bluesky.walk.drift import DriftWatch
-from qw_bluesky.walk.estimate import Estimate, NoLightError
+from qw_bluesky.training.refinement import FIRST_COUNT_S
 from qw_bluesky.walk.metrics import fidelity
 from qw_bluesky.walk.polarization import PolarizationLike
-from qw_bluesky.walk.refinement import FIRST_COUNT_S
 from qw_bluesky.walk.table import CoinTable
 from qw_bluesky.walk.targets import TargetLike
 
@@ -74,8 +74,8 @@ def hold(
     """
     bench = resolve_bench(bench)
     times = {
-        "duration_h": number("duration_h", duration_h),
-        "interval_s": number("interval_s", interval_s),
+        "duration_h": positive("duration_h", duration_h),
+        "interval_s": positive("interval_s", interval_s),
         "source_wait_s": _limit("source_wait_s", source_wait_s),
         "jam_wait_s": _limit("jam_wait_s", jam_wait_s),
     }
@@ -86,7 +86,7 @@ def hold(
 
 
 def _limit(name: str, seconds: float) -> float:
-    return 0.0 if seconds == 0 else number(name, seconds)
+    return 0.0 if seconds == 0 else positive(name, seconds)
 
 
 class _Hold(Run):

@@ -8,8 +8,8 @@ from bluesky.utils import Msg, MsgGenerator
 from qw_bluesky.devices.axis import Axis
 from qw_bluesky.devices.bench import Bench, resolve_bench
 from qw_bluesky.files import suggestion
-from qw_bluesky.plans.interruptions import restartable
-from qw_bluesky.plans.motion import start_and_wait
+from qw_bluesky.plans.core.interruptions import restartable
+from qw_bluesky.plans.core.motion import start_and_wait
 
 
 class _Homing:

@@ -5,9 +5,9 @@ from typing import Any
 from bluesky.utils import MsgGenerator
 
 from qw_bluesky.devices.bench import Bench, resolve_bench
-from qw_bluesky.plans.run import Run, describe
+from qw_bluesky.plans.core.recording import Run, describe
+from qw_bluesky.plans.core.tuning import Tuning
 from qw_bluesky.plans.stubs import check_scan
-from qw_bluesky.plans.tuning import Tuning
 from qw_bluesky.walk.polarization import PolarizationLike, polarization_name
 from qw_bluesky.walk.propagation import simulate
 from qw_bluesky.walk.table import TableLike, as_table

@@ -5,13 +5,13 @@ from typing import Any
 from bluesky.utils import MsgGenerator
 
 from qw_bluesky.devices.bench import Bench, resolve_bench
-from qw_bluesky.plans.interruptions import compute
-from qw_bluesky.plans.run import Run
+from qw_bluesky.plans.core.interruptions import compute
+from qw_bluesky.plans.core.recording import Run
 from qw_bluesky.plans.stubs import check_scan
+from qw_bluesky.training.trainers import train
 from qw_bluesky.walk.arrays import Floats
 from qw_bluesky.walk.propagation import simulate
 from qw_bluesky.walk.table import CoinTable
-from qw_bluesky.walk.training import train
 
 _STEPS = 4
 # The paper gives no fidelities for its Hadamard walks.

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 from bluesky.utils import MsgGenerator
 
+from qw_bluesky.analysis.estimate import Count, Estimate, estimate, has_light
 from qw_bluesky.devices.bench import Bench, resolve_bench
 from qw_bluesky.devices.moves import Move, check_value
-from qw_bluesky.files import number
-from qw_bluesky.plans.counting import Point, count_points
-from qw_bluesky.plans.interruptions import restartable
-from qw_bluesky.plans.motion import move
+from qw_bluesky.files import positive
+from qw_bluesky.plans.core.counting import Point, count_points
+from qw_bluesky.plans.core.interruptions import restartable
+from qw_bluesky.plans.core.motion import move
+from qw_bluesky.training.refinement import FIRST_COUNT_S
 from qw_bluesky.walk.arrays import positions
-from qw_bluesky.walk.estimate import Count, Estimate, estimate, has_light
 from qw_bluesky.walk.polarization import PolarizationLike
-from qw_bluesky.walk.refinement import FIRST_COUNT_S
 from qw_bluesky.walk.table import CoinTable, TableLike, as_table
 
 Adjust = Callable[[Count], Count]
@@ -53,7 +53,7 @@ def scan_modes(
 
 def check_scan(bench: Bench, count_time: float | None) -> float:
     """Refuse a scan that the stage or the counter cannot make. Returns its count time."""
-    count_time_s = FIRST_COUNT_S if count_time is None else number("count_time", count_time)
+    count_time_s = FIRST_COUNT_S if count_time is None else positive("count_time", count_time)
     check_value(bench.counter.count_time, count_time_s)
     for mode in positions(bench.steps):
         bench.coupler.check_value(mode)

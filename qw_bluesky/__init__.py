@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from qw_bluesky.display.spread import plot_robustness
+    from qw_bluesky.display.robustness import plot_robustness
     from qw_bluesky.lab.randomness import WalkRandom, random_bytes, random_symbols
     from qw_bluesky.lab.runs import open_runs
     from qw_bluesky.lab.session import open_lab
@@ -42,7 +42,7 @@ _HOMES = dict.fromkeys(__all__, "walk") | {
     **dict.fromkeys(("WalkRandom", "random_bytes", "random_symbols"), "lab.randomness"),
     "open_lab": "lab.session",
     "open_runs": "lab.runs",
-    "plot_robustness": "display.spread",
+    "plot_robustness": "display.robustness",
     "load_ipython_extension": "profiles.startup",
 }
 

@@ -182,7 +182,7 @@ class IOC:
 
 @contextlib.contextmanager
 def _environment(**values: str) -> Iterator[None]:
-    """caproto takes its settings from the environment alone."""
+    """Caproto takes its settings from the environment alone."""
     before = {key: os.environ[key] for key in values if key in os.environ}
     os.environ.update(values)
     try:

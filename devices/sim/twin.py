@@ -14,7 +14,7 @@ from qw_bluesky.devices.sim.mechanics import Mechanism
 from qw_bluesky.devices.sim.optics import Drift, Optics
 from qw_bluesky.devices.sim.settings import TwinSettings
 from qw_bluesky.entropy.tags import Tags
-from qw_bluesky.files import number, suggestion
+from qw_bluesky.files import positive, suggestion
 from qw_bluesky.walk.arrays import Floats, plate_count
 from qw_bluesky.walk.metrics import fidelity
 from qw_bluesky.walk.targets import TargetLike, resolve_target
@@ -72,7 +72,7 @@ class Twin:
 
     def drift_faster(self, factor: float) -> None:
         """From now on, let power and phases drift `factor` times as fast as the settings say."""
-        factor = number("factor", factor)
+        factor = positive("factor", factor)
         self._drift_ahead_s += (self._drift_speed - factor) * self.clock.elapsed_s()
         self._drift_speed = factor
 

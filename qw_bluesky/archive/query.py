@@ -12,7 +12,7 @@ from typing import Any
 
 from qw_bluesky.archive import times
 from qw_bluesky.archive.entry import BULKY, Entry, leaves
-from qw_bluesky.files import number, suggestion, whole_number
+from qw_bluesky.files import between, suggestion, whole_number
 
 STATUSES = ("success", "fail", "abort", "running")
 FILTERS = (
@@ -72,7 +72,7 @@ class Query:
         if key == "last":
             self.last = min(whole_number("last", value, least=1), 2**62)
         elif key in ("min_fidelity", "max_fidelity"):
-            if not 0 <= number(key, value, above=-math.inf) <= 1:
+            if not 0 <= between(key, value, above=-math.inf) <= 1:
                 raise ValueError(f"{key} must be from 0 to 1, not {value!r}.")
             self.bounds.append((f"fidelity {'>=' if key[1] == 'i' else '<='} ?", float(value)))
         elif key in ("since", "until", "on"):

@@ -20,7 +20,7 @@ class Record:
     """
 
     def __init__(self, documents: Iterable[Document]) -> None:
-        from qw_bluesky.walk.summary import summarize
+        from qw_bluesky.results.summary import summarize
 
         self.start: dict[str, Any] = {}
         self.stop: dict[str, Any] | None = None

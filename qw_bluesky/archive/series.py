@@ -7,7 +7,7 @@ from qw_bluesky.archive.record import Record
 
 
 @dataclass(frozen=True)
-class Point:
+class TrendPoint:
     time: float
     label: str
     simulated: bool
@@ -16,12 +16,12 @@ class Point:
     rate_hz: float | None
 
 
-def point(entry: Entry) -> Point:
+def point(entry: Entry) -> TrendPoint:
     """A run's result, at the time of its last count."""
     start = entry.start
     plan = start.get("plan_name") or "a plan"
     parts = [plan] * (plan != "train_and_measure") + [entry.target_label, start.get("polarization")]
-    return Point(
+    return TrendPoint(
         time=entry.bench_time or entry.time,
         label=", ".join(str(part) for part in parts if part),
         simulated=bool(start.get("simulated")),
@@ -36,12 +36,12 @@ def is_series(entry: Entry) -> bool:
     return entry.kind == "hold" or entry.start.get("plan_name") == "hold"
 
 
-def points(entry: Entry, run: Record) -> list[Point]:
+def points(entry: Entry, run: Record) -> list[TrendPoint]:
     """One for each check, and one for the run's failure."""
     whole = point(entry)
     ends = {count.get("scan"): count.get("bench_time") for count in run.streams.get("primary", [])}
     checks = [
-        Point(end, whole.label, whole.simulated, False, scan["fidelity"], rate_hz(scan))
+        TrendPoint(end, whole.label, whole.simulated, False, scan["fidelity"], rate_hz(scan))
         for scan in run.streams.get("scans", [])
         if scan["label"] in ("check", "correction") and (end := ends.get(scan["scan"]))
     ]

@@ -48,7 +48,7 @@ def _options(
 
 
 def _share_heap() -> None:
-    """glibc reserves 64 MB for each thread, which ophyd's many cannot have under ``ulimit -v``."""
+    """Glibc reserves 64 MB for each thread, which ophyd's many cannot have under ``ulimit -v``."""
     if sys.platform == "linux":
         import resource
 

@@ -74,7 +74,7 @@ def robustness(
 ) -> None:
     """Compare how the gradient and direct tables bear a bench's errors."""
     from qw_bluesky import walk
-    from qw_bluesky.display.spread import plot_robustness
+    from qw_bluesky.display.robustness import plot_robustness
 
     check_plot(plot)
     spreads = {

@@ -67,9 +67,9 @@ def campaign(
     from qw_bluesky.display.progress import ending_text, listing_text, progress_display
     from qw_bluesky.lab.rehearsal import list_jobs
     from qw_bluesky.lab.session import open_lab
-    from qw_bluesky.plans.campaign_file import read_campaign
-    from qw_bluesky.plans.campaigns import campaign as plan
-    from qw_bluesky.plans.jobs import job_plans
+    from qw_bluesky.plans.campaigns.file import read_campaign
+    from qw_bluesky.plans.campaigns.jobs import job_plans
+    from qw_bluesky.plans.campaigns.plan import campaign as plan
 
     read_campaign(file, job_plans())  # a bad file need not wait for the instruments
     with (

@@ -15,8 +15,8 @@ from matplotlib.ticker import MaxNLocator
 
 from qw_bluesky.display.kinds import view_of
 from qw_bluesky.display.view import headline
+from qw_bluesky.results.summary import decode_outcome, summarize
 from qw_bluesky.walk.arrays import positions
-from qw_bluesky.walk.summary import decode_outcome, summarize
 from qw_bluesky.walk.table import CoinTable
 
 SIZE_IN = (12.5, 4.0)

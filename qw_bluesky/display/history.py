@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from qw_bluesky.archive.record import Record
-from qw_bluesky.archive.series import Point
+from qw_bluesky.archive.series import TrendPoint
 from qw_bluesky.display.view import headline, printable
 
 TREND_SIZE_IN = (11.0, 5.5)
@@ -21,7 +21,7 @@ _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#6a3d9a", "#
 _RED, _GREY = "#c0392b", "0.6"
 
 
-def draw_trend(figure: Figure, points: Sequence[Point]) -> None:
+def draw_trend(figure: Figure, points: Sequence[TrendPoint]) -> None:
     """Fidelity above count rate, with a colour for each target and a mark for each failure."""
     figure.set_layout_engine("constrained")
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=(3, 2))
@@ -29,7 +29,7 @@ def draw_trend(figure: Figure, points: Sequence[Point]) -> None:
     measured = [point for point in points if point.fidelity is not None or point.rate_hz]
     names = [p.label + " [SIMULATED]" * (p.simulated and len(simulated) > 1) for p in measured]
     colours = dict(zip((n for n, _ in Counter(names).most_common()), _COLOURS, strict=False))
-    groups: dict[str, list[Point]] = {}
+    groups: dict[str, list[TrendPoint]] = {}
     for name, point in zip(names, measured, strict=True):
         groups.setdefault(name if name in colours else "others", []).append(point)
     handles: dict[str, Any] = {}
@@ -53,7 +53,7 @@ def draw_trend(figure: Figure, points: Sequence[Point]) -> None:
     figure.suptitle(f"Fidelity and count rate{mark}")
 
 
-def _dates(points: Sequence[Point]) -> list[float]:
+def _dates(points: Sequence[TrendPoint]) -> list[float]:
     return [dates.date2num(datetime.fromtimestamp(point.time)) for point in points]
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from qw_bluesky.entropy.extraction import BLOCK, Extractor, min_entropy
 from qw_bluesky.entropy.health import STARTUP_SYMBOLS, Health, HealthError
-from qw_bluesky.files import number, suggestion, whole_number
+from qw_bluesky.files import positive, suggestion, whole_number
 
 FORMATS = ("symbols", "text", "bits")
 
@@ -37,8 +37,8 @@ class Delivery:
         if isinstance(count, float) and count.is_integer():  # as in 1e6
             count = int(count)
         self.count, self._format = whole_number("count", count, least=1), format
-        self._write, self._error = write, number("error", error, below=1)
-        self.health = Health(target, number("tolerance", tolerance, below=1))
+        self._write, self._error = write, positive("error", error, below=1)
+        self.health = Health(target, positive("tolerance", tolerance, below=1))
         if (modes := len(target)) > 255:
             raise ValueError(f"A symbol is one byte, which cannot tell {modes} modes apart.")
         self._extractor = Extractor(modes, self._error, seed) if format == "bits" else None

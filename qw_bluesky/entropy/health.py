@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qw_bluesky.files import number, whole_number
+from qw_bluesky.files import positive, whole_number
 
 #: Each test's chance of a false alarm, which suits a night's symbols.
 ALPHA = 2.0**-40
@@ -28,7 +28,9 @@ def repetition_cutoff(entropy: float, alpha: float) -> int:
 
     `entropy` is the min-entropy in bits a symbol, and `alpha` the chance of a false alarm.
     """
-    return 1 + math.ceil(-math.log2(number("alpha", alpha, below=1)) / number("entropy", entropy))
+    return 1 + math.ceil(
+        -math.log2(positive("alpha", alpha, below=1)) / positive("entropy", entropy)
+    )
 
 
 def proportion_cutoff(entropy: float, alpha: float, window: int) -> int:
@@ -40,8 +42,8 @@ def proportion_cutoff(entropy: float, alpha: float, window: int) -> int:
 
     window = whole_number("window", window, least=1, most=2**24)
     # The upper tail keeps its precision where 1 - alpha would round to 1.
-    above = bdtrc(np.arange(window + 1), window, 2 ** -number("entropy", entropy))
-    return 1 + int(np.argmax(above <= number("alpha", alpha, below=1)))
+    above = bdtrc(np.arange(window + 1), window, 2 ** -positive("entropy", entropy))
+    return 1 + int(np.argmax(above <= positive("alpha", alpha, below=1)))
 
 
 class Health:

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from qw_bluesky.compiled import compiled
 from qw_bluesky.entropy.tags import HERALD, Tags
-from qw_bluesky.files import number
+from qw_bluesky.files import positive
 
 _CHANNELS = 256
 
@@ -23,7 +23,7 @@ class Pairing:
     """
 
     def __init__(self, window_ns: float) -> None:
-        self._reach_ps = int(round(number("window_ns", window_ns) * 500, 6))
+        self._reach_ps = int(round(positive("window_ns", window_ns) * 500, 6))
         self.singles = np.zeros(_CHANNELS, np.int64)
         self.coincidences = np.zeros(_CHANNELS, np.int64)
         self._tail = Tags(np.empty(0, np.int64), np.empty(0, np.uint8))

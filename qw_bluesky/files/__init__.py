@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from qw_bluesky.files.checks import folded, number, suggestion, whole_number
+from qw_bluesky.files.checks import between, folded, positive, suggestion, whole_number
 from qw_bluesky.files.numerals import parse_number
 from qw_bluesky.files.text import user_path
 
@@ -14,11 +14,12 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Table",
+    "between",
     "folded",
     "is_structured",
     "locate",
-    "number",
     "parse_number",
+    "positive",
     "read_structured",
     "read_table",
     "suggestion",

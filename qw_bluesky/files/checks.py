@@ -19,7 +19,12 @@ def suggestion(word: object, choices: Iterable[str]) -> str:
     return f"{guess}Choose from: {', '.join(known)}."
 
 
-def number(name: str, value: object, *, above: float = 0, below: float = math.inf) -> float:
+def positive(name: str, value: object, *, below: float = math.inf) -> float:
+    """`value` as a float above zero, or a ValueError that names it."""
+    return between(name, value, above=0, below=below)
+
+
+def between(name: str, value: object, *, above: float, below: float = math.inf) -> float:
     """`value` as a float strictly between the bounds, or a ValueError that names it."""
     is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if is_real and above < (result := float(value)) < below:  # type: ignore[arg-type]

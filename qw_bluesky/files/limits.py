@@ -1,5 +1,7 @@
 """Limits on users' files, far above real use."""
 
+#: Of a walk.
+MAX_STEPS = 1023
 #: Of a file, and of all that an .xlsx file unpacks to.
 MAX_BYTES = 32_000_000
 #: Rows of a table, with its titles, comments and empty rows.

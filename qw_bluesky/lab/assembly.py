@@ -10,7 +10,7 @@ from qw_bluesky.devices.drivers.instrument import ConnectError, Instrument
 from qw_bluesky.devices.drivers.locks import claim
 from qw_bluesky.devices.factory import build
 from qw_bluesky.devices.sim.twin import Twin
-from qw_bluesky.lab.entries import Entry, entries
+from qw_bluesky.lab.entries import DeviceEntry, entries
 from qw_bluesky.lab.profile import Profile
 from qw_bluesky.walk.arrays import plate_count, row_slice
 
@@ -34,14 +34,18 @@ def assemble(profile: Profile) -> tuple[Bench, Twin | None]:
     return bench, twin
 
 
-def reserve(profile: Profile, planned: list[Entry], resources: contextlib.ExitStack) -> None:
+def reserve(profile: Profile, planned: list[DeviceEntry], resources: contextlib.ExitStack) -> None:
     """Keep other processes off a real bench, even one whose drivers have nothing to lock."""
     if profile.path and not all(entry.is_twin for entry in planned):
         resources.enter_context(claim(f"profile {profile.path}", "The bench"))
 
 
 def connect(
-    planned: list[Entry], twin: Twin | None, resources: contextlib.ExitStack, *, all_: bool = False
+    planned: list[DeviceEntry],
+    twin: Twin | None,
+    resources: contextlib.ExitStack,
+    *,
+    all_: bool = False,
 ) -> list[Any]:
     """Each entry's device, or its error. Separate ports and records are reached at the same time.
 

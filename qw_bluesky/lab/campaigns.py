@@ -19,8 +19,8 @@ from qw_bluesky.devices.bench import Bench
 from qw_bluesky.display.view import printable
 from qw_bluesky.lab.runs import Run, Runs
 from qw_bluesky.lab.webhook import Webhook
-from qw_bluesky.plans.campaign_file import Campaign
-from qw_bluesky.plans.ledger import Attempt, Event, Ledger, Progress
+from qw_bluesky.plans.campaigns.file import Campaign
+from qw_bluesky.plans.campaigns.ledger import Attempt, Event, Ledger, Progress
 
 _POSTED = ("retry", "failed", "stopped", "interrupted", "end")
 _MOST_FAILURES_POSTED = 10  # a dead bench fails every job

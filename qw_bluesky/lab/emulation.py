@@ -14,8 +14,8 @@ import yaml
 from qw_bluesky.devices.drivers.epics_record import EMULATED
 from qw_bluesky.devices.sim.mechanics import Mechanism
 from qw_bluesky.devices.sim.twin import Twin
-from qw_bluesky.files import folded, number, suggestion
-from qw_bluesky.lab.entries import Entry, entries, maker_for
+from qw_bluesky.files import folded, positive, suggestion
+from qw_bluesky.lab.entries import DeviceEntry, entries, maker_for
 from qw_bluesky.lab.profile import load_profile
 from qw_bluesky.lab.template import BUS_SIZE
 
@@ -77,7 +77,7 @@ def emulate(
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="qw-")))
         emulation = Emulation(folder / "emulated.yaml", twin)
-        builder = _Builder(emulation, number("speed", speed), max(positions), stack)
+        builder = _Builder(emulation, positive("speed", speed), max(positions), stack)
         for entry, mechanism in zip(planned, twin.mounts.values(), strict=False):
             builder.add(entry, motors, mechanism)
         builder.add(planned[-1], counter, twin.stage)
@@ -121,7 +121,7 @@ class _Builder:
         self._unaddressed = 0
         self.ioc: Any = None
 
-    def add(self, entry: Entry, driver: str | None, mechanism: Mechanism) -> None:
+    def add(self, entry: DeviceEntry, driver: str | None, mechanism: Mechanism) -> None:
         choices = COUNTERS if entry.role == "counter" else MOTORS
         driver = driver or (entry.driver if entry.driver in choices else choices[0])
         maker = maker_for(driver, entry.role)
@@ -147,7 +147,9 @@ class _Builder:
     def _port(self, name: str) -> Path:
         return self._emulation.profile.with_name(name)
 
-    def _elliptec(self, entry: Entry, o: Any, mechanism: Mechanism) -> tuple[Any, dict[str, Any]]:
+    def _elliptec(
+        self, entry: DeviceEntry, o: Any, mechanism: Mechanism
+    ) -> tuple[Any, dict[str, Any]]:
         from qw_bluesky.devices.emulators.elliptec import ElliptecBus, Module
 
         key, address = o.place[0], o.address
@@ -161,14 +163,14 @@ class _Builder:
         bus.modules[address] = Module(mechanism, 14 if entry.role == "plate" else 20)
         return bus, {"port": bus.port, "address": address}
 
-    def _apt(self, entry: Entry, o: Any, mechanism: Mechanism) -> tuple[Any, dict[str, Any]]:
+    def _apt(self, entry: DeviceEntry, o: Any, mechanism: Mechanism) -> tuple[Any, dict[str, Any]]:
         from qw_bluesky.devices.emulators.apt import AptUnit
 
         stage, counts = o.stage or "K10CR1", getattr(o, "counts_per_mm", None)
         unit = AptUnit(self._port(f"apt_{entry.name}"), mechanism, stage, self._speed, counts)
         return self._stack.enter_context(unit), {"port": unit.port}
 
-    def _tdc1(self, entry: Entry, o: Any, _: Mechanism) -> tuple[Any, dict[str, Any]]:
+    def _tdc1(self, entry: DeviceEntry, o: Any, _: Mechanism) -> tuple[Any, dict[str, Any]]:
         from qw_bluesky.devices.emulators.tdc1 import TDC1Unit
 
         twin = self._emulation.twin
@@ -178,20 +180,22 @@ class _Builder:
             wiring["dead_time_ns"] = twin.settings.dead_time_ns
         return self._stack.enter_context(unit), wiring
 
-    def _epics_motor(self, entry: Entry, o: Any, mech: Mechanism) -> tuple[Any, dict[str, Any]]:
+    def _epics_motor(
+        self, entry: DeviceEntry, o: Any, mech: Mechanism
+    ) -> tuple[Any, dict[str, Any]]:
         from qw_bluesky.devices.emulators.ioc import MotorRecord
 
         units, end = ("deg", 720) if entry.role == "plate" else ("mm", _LONGEST_MM["epics_motor"])
         return self._serve(entry, MotorRecord(mech, units, (-end, end), self._speed))
 
-    def _epics_scaler(self, entry: Entry, o: Any, _: Mechanism) -> tuple[Any, dict[str, Any]]:
+    def _epics_scaler(self, entry: DeviceEntry, o: Any, _: Mechanism) -> tuple[Any, dict[str, Any]]:
         from qw_bluesky.devices.emulators.ioc import ScalerRecord
 
         channels = o.coincidence_channel, o.signal_channel, o.herald_channel
         twin = self._emulation.twin
         return self._serve(entry, ScalerRecord(twin, o.window_ns, channels, self._speed))
 
-    def _serve(self, entry: Entry, record: Any) -> tuple[Any, dict[str, Any]]:
+    def _serve(self, entry: DeviceEntry, record: Any) -> tuple[Any, dict[str, Any]]:
         from qw_bluesky.devices.emulators.ioc import IOC
 
         if self.ioc is None:

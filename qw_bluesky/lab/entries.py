@@ -21,7 +21,7 @@ KINDS = {"plate": WavePlate, "stage": Stage, "counter": Counter}
 
 
 @dataclass(frozen=True)
-class Entry:
+class DeviceEntry:
     name: str
     #: One of `KINDS`.
     role: str
@@ -52,14 +52,14 @@ def maker_for(driver: str, role: str) -> Any:
     return None if is_a(maker, others) else maker
 
 
-def entries(profile: "Profile") -> list[Entry]:
+def entries(profile: "Profile") -> list[DeviceEntry]:
     """The plates row by row, the AWP's plates, any stage and the counter."""
     slots = [(name, "plate", spec) for name, spec in profile.mounts()]
     slots += [("stage", "stage", profile.stage)] if profile.stage else []
-    found: list[Entry] = []
-    shared: dict[int, Entry] = {}  # one line can stand for thousands of plates
+    found: list[DeviceEntry] = []
+    shared: dict[int, DeviceEntry] = {}  # one line can stand for thousands of plates
     names: set[str] = set()
-    places: dict[str, list[Entry]] = {}
+    places: dict[str, list[DeviceEntry]] = {}
     for default, role, spec in [*slots, ("counter", "counter", profile.counter)]:
         name = spec.name or default
         try:
@@ -77,7 +77,7 @@ def entries(profile: "Profile") -> list[Entry]:
     return found
 
 
-def _entry(profile: "Profile", name: str, role: str, spec: "DeviceSpec") -> Entry:
+def _entry(profile: "Profile", name: str, role: str, spec: "DeviceSpec") -> DeviceEntry:
     maker, options = maker_for(spec.driver, role), dict(spec.model_extra or {})
     if maker is None:
         raise ValueError(f"{name} cannot use the driver {spec.driver}, which is another kind.")
@@ -86,7 +86,7 @@ def _entry(profile: "Profile", name: str, role: str, spec: "DeviceSpec") -> Entr
     driver = spec.driver if ":" in spec.driver else folded(spec.driver)
     if not is_a(declared := getattr(maker, "Options", None), Settings):
         check_arguments(maker, name, options)
-        return Entry(name, role, driver, maker, options, None)
+        return DeviceEntry(name, role, driver, maker, options, None)
     assert declared is not None
     declared.parse(options, name)
     given = profile.model_fields_set
@@ -99,10 +99,10 @@ def _entry(profile: "Profile", name: str, role: str, spec: "DeviceSpec") -> Entr
     for key, value in inherited.items():
         if value and key in declared.model_fields and key not in own:
             options[key] = value
-    return Entry(name, role, driver, maker, options, declared.parse(options, name))
+    return DeviceEntry(name, role, driver, maker, options, declared.parse(options, name))
 
 
-def _take_place(entry: Entry, neighbours: list[Entry]) -> None:
+def _take_place(entry: DeviceEntry, neighbours: list[DeviceEntry]) -> None:
     for other in neighbours:
         if other.place == entry.place or other.driver != entry.driver:
             port = getattr(entry.settings, "port", entry.place[0])

@@ -11,7 +11,7 @@ from qw_bluesky.devices.moves import position_in
 from qw_bluesky.devices.sim.twin import Twin
 from qw_bluesky.files.models import Settings
 from qw_bluesky.lab.assembly import arrange, connect, reserve
-from qw_bluesky.lab.entries import KINDS, Entry, entries, is_a, maker_for
+from qw_bluesky.lab.entries import KINDS, DeviceEntry, entries, is_a, maker_for
 from qw_bluesky.lab.profile import Profile
 from qw_bluesky.plans.stubs import check_scan
 
@@ -81,12 +81,12 @@ def check_bench(profile: Profile) -> dict[str, Any]:
     return outcome | {"devices": rows, "problems": problems}
 
 
-def _where(entry: Entry) -> str:
+def _where(entry: DeviceEntry) -> str:
     port = getattr(entry.settings, "port", None)
     return ", ".join([str(port), *entry.place[1:]] if port else entry.place)
 
 
-def _findings(entry: Entry, device: Any) -> dict[str, Any]:
+def _findings(entry: DeviceEntry, device: Any) -> dict[str, Any]:
     reading = device.read()
     found = "twin" if entry.is_twin else getattr(device, "identity", "") or type(device).__name__
     if entry.role == "counter":

@@ -12,11 +12,11 @@ from qw_bluesky.lab.assembly import assemble
 from qw_bluesky.lab.engine import event_loop
 from qw_bluesky.lab.profile import load_profile
 from qw_bluesky.lab.session import Lab
-from qw_bluesky.plans.campaign_entries import Job
-from qw_bluesky.plans.campaign_file import time_of_day
-from qw_bluesky.plans.campaigns import next_time_s
-from qw_bluesky.plans.jobs import checked_campaign, job_plan
-from qw_bluesky.plans.ledger import Progress
+from qw_bluesky.plans.campaigns.file import time_of_day
+from qw_bluesky.plans.campaigns.items import Job
+from qw_bluesky.plans.campaigns.jobs import checked_campaign, job_plan
+from qw_bluesky.plans.campaigns.ledger import Progress
+from qw_bluesky.plans.campaigns.plan import next_time_s
 
 # These hardly change a job's time, so a long sweep of them needs one rehearsal.
 _NO_MATTER = ("target", "table", "start", "polarization")

@@ -227,7 +227,7 @@ class Runs:
             raise ValueError(f"No run in {where} matches. 'qw runs' lists what there is.")
         return found[::-1]
 
-    def _points(self, found: Iterable[tuple[Entry, RunFile]]) -> list[series.Point]:
+    def _points(self, found: Iterable[tuple[Entry, RunFile]]) -> list[series.TrendPoint]:
         points = []
         for entry, file in found:
             if series.is_series(entry):

@@ -25,8 +25,8 @@ from qw_bluesky.lab.campaigns import LabLedger
 from qw_bluesky.lab.engine import WhileWaiting, event_loop
 from qw_bluesky.lab.profile import Profile, load_profile
 from qw_bluesky.lab.runs import Runs
-from qw_bluesky.plans.ledger import keeping
-from qw_bluesky.plans.metadata import bench_metadata, with_user_metadata
+from qw_bluesky.plans.campaigns.ledger import keeping
+from qw_bluesky.plans.core.metadata import bench_metadata, with_user_metadata
 
 if TYPE_CHECKING:
     from databroker.v1 import Broker

@@ -6,8 +6,6 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 
-MAX_STEPS = 1023
-
 
 def positions(steps: int) -> list[int]:
     """The output modes' positions x: -steps, -steps + 2, ..., steps."""

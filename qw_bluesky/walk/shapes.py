@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qw_bluesky.files import number, parse_number, suggestion
+from qw_bluesky.files import between, parse_number, positive, suggestion
 from qw_bluesky.walk.arrays import Floats, positions
 
 NAME = re.compile(r"\s*+([A-Za-z_]\w*+)\s*+(?:\((.*)\))?\s*+")
@@ -26,31 +26,31 @@ def _uniform(steps: int) -> Floats:
 
 
 def _gaussian(steps: int, sigma: float | None = None, mean: float = 0) -> Floats:
-    sigma = math.sqrt(steps) if sigma is None else number("sigma", sigma)
+    sigma = math.sqrt(steps) if sigma is None else positive("sigma", sigma)
     sigma = max(sigma, 1e-100)  # as narrow as any, and its square does not overflow
-    mean = number("mean", mean, above=-1e6, below=1e6)  # farther out, rounding hides the slope
+    mean = between("mean", mean, above=-1e6, below=1e6)  # farther out, rounding hides the slope
     return _from_logs(-0.5 * ((np.array(positions(steps)) - mean) / sigma) ** 2)
 
 
 def _binomial(steps: int, p: float = 0.5) -> Floats:
-    p = number("p", p, below=1)
+    p = positive("p", p, below=1)
     logs = _log_factorials(steps)
     return _from_logs(np.arange(steps + 1) * math.log(p / (1 - p)) - logs - logs[::-1])
 
 
 def _poisson(steps: int, mean: float | None = None) -> Floats:
-    mean = steps / 2 if mean is None else number("mean", mean)
+    mean = steps / 2 if mean is None else positive("mean", mean)
     return _from_logs(np.arange(steps + 1) * math.log(mean) - _log_factorials(steps))
 
 
 def _exponential(steps: int, rate: float | None = None) -> Floats:
-    rate = 2 / steps if rate is None else number("rate", rate)
+    rate = 2 / steps if rate is None else positive("rate", rate)
     return _from_logs(-rate * np.arange(steps + 1.0))
 
 
 def _triangular(steps: int, peak: float = 0) -> Floats:
     edge = steps + 2  # the first position on either side that is not a mode
-    peak = number("peak", peak, above=-edge, below=edge)
+    peak = between("peak", peak, above=-edge, below=edge)
     return np.asarray(np.interp(positions(steps), [-edge, peak, edge], [0, 1, 0]))
 
 

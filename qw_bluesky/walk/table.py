@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qw_bluesky.files import is_structured, user_path, whole_number
-from qw_bluesky.walk.arrays import MAX_STEPS, Floats, plate_count, row_slice, steps_of
-from qw_bluesky.walk.table_files import read_coins
+from qw_bluesky.files.coins import read_coins
+from qw_bluesky.files.limits import MAX_STEPS
+from qw_bluesky.walk.arrays import Floats, plate_count, row_slice, steps_of
 
 Rows = Iterable[Iterable[float]]
 
@@ -126,6 +127,12 @@ def as_table(table: TableLike) -> CoinTable:
         f"The table must be a CoinTable or a file's path, not a {type(table).__name__}. "
         "Wrap rows in CoinTable.from_angles or CoinTable.from_ratios."
     )
+
+
+def start_deg(steps: int) -> Floats:
+    """A table that lights every mode. From Hadamard's the edges carry 2**-steps, and stall."""
+    rows = np.arange(1, steps + 1)
+    return np.repeat(np.degrees(np.arcsin(1 / np.sqrt(rows + 1))) / 2, rows)
 
 
 def _flatten(rows: Rows) -> Floats:

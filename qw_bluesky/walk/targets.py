@@ -9,11 +9,12 @@ from typing import Any, Protocol
 from numpy.typing import NDArray
 
 from qw_bluesky.files import user_path, whole_number
-from qw_bluesky.walk.arrays import MAX_STEPS, Floats, positions
+from qw_bluesky.files.limits import MAX_STEPS
+from qw_bluesky.files.targets import read_weights
+from qw_bluesky.files.weights import typed_weights
+from qw_bluesky.walk.arrays import Floats, positions
 from qw_bluesky.walk.metrics import normalized
 from qw_bluesky.walk.shapes import NAME, SHAPES, named_weights
-from qw_bluesky.walk.target_files import read_weights
-from qw_bluesky.walk.weights import typed_weights
 
 DEFAULT_STEPS = 4
 

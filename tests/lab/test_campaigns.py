@@ -21,7 +21,7 @@ from qw_bluesky.lab.profile import load_profile
 from qw_bluesky.lab.rehearsal import list_jobs
 from qw_bluesky.lab.session import Lab
 from qw_bluesky.plans import apply_coin_table, train_and_measure
-from qw_bluesky.plans.campaigns import campaign
+from qw_bluesky.plans.campaigns.plan import campaign
 
 FILE = "night.yaml"
 JOBS = "jobs: [{sweep: {target: [uniform, gaussian, poisson]}}]\n"

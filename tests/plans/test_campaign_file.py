@@ -7,9 +7,9 @@ from helpers import twin_bench
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qw_bluesky.plans.campaign_file import read_campaign, time_of_day
-from qw_bluesky.plans.campaigns import campaign, next_time_s
-from qw_bluesky.plans.jobs import checked_campaign, job_plans
+from qw_bluesky.plans.campaigns.file import read_campaign, time_of_day
+from qw_bluesky.plans.campaigns.jobs import checked_campaign, job_plans
+from qw_bluesky.plans.campaigns.plan import campaign, next_time_s
 
 NIGHT = """\
 name: night

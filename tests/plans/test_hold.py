@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from helpers import ROOT, rows, twin_bench
 
+from qw_bluesky.analysis.drift import DriftWatch
+from qw_bluesky.analysis.estimate import Count, estimate
 from qw_bluesky.devices import DeviceError
 from qw_bluesky.plans import NoLightError, campaign, hold
-from qw_bluesky.walk.drift import DriftWatch
-from qw_bluesky.walk.estimate import Count, estimate
 
 TARGET = np.array([0.1, 0.2, 0.4, 0.2, 0.1])
 

@@ -11,7 +11,7 @@ from helpers import events, rows, twin_bench
 
 from qw_bluesky import CoinTable
 from qw_bluesky.plans import measure, reproduce_paper, train_and_measure
-from qw_bluesky.plans.interruptions import compute
+from qw_bluesky.plans.core.interruptions import compute
 
 TABLE = CoinTable.from_angles([[15]])
 

@@ -4,7 +4,7 @@ import pytest
 from bluesky.utils import RunEngineInterrupted
 from helpers import twin_bench
 
-from qw_bluesky.plans.waiting import wait
+from qw_bluesky.plans.core.waiting import wait
 
 
 class OwnClock:

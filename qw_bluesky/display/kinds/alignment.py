@@ -21,8 +21,8 @@ def text(result: Mapping[str, Any]) -> str:
 
 
 def draw(figure: "Figure", result: Mapping[str, Any], streams: object) -> None:
+    from qw_bluesky.analysis.peaks import gaussian
     from qw_bluesky.display.figures import BLUE, RED
-    from qw_bluesky.walk.peaks import gaussian
 
     axes = figure.subplots()
     keys = ("sweeps_mm", "couplings", "heights", "mode_positions_mm", "waists_mm")

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from qw_bluesky.analysis.calibration import GOOD_FIT
 from qw_bluesky.display.text import fidelity_text, grid
 from qw_bluesky.walk.arrays import positions
-from qw_bluesky.walk.calibration import GOOD_FIT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,0 +1,1 @@
+"""Campaigns: a file of jobs, done unattended."""

@@ -1,0 +1,124 @@
+"""Check that the source gives single photons."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from bluesky import preprocessors
+from bluesky.utils import Msg, MsgGenerator
+
+from qw_bluesky.analysis.estimate import Count, NoLightError, has_light
+from qw_bluesky.analysis.g2 import Correlation
+from qw_bluesky.devices.abilities import TRIPLE_SIGNALS, check_tagging
+from qw_bluesky.devices.bench import Bench, resolve_bench
+from qw_bluesky.files import positive
+from qw_bluesky.plans.core.counting import Point, count_points
+from qw_bluesky.plans.core.interruptions import compute
+from qw_bluesky.plans.core.motion import start_and_wait
+from qw_bluesky.plans.core.recording import Run
+from qw_bluesky.plans.stubs import check_scan
+from qw_bluesky.training.trainers import train
+
+_GATE_S = 1.0  # a gate's tags are held in memory
+_DELAYS_EACH_SIDE = 30
+
+
+def measure_g2(
+    *,
+    count_time: float | None = None,
+    max_delay_ns: float = 30.0,
+    bench: Bench | None = None,
+    md: dict[str, Any] | None = None,
+) -> MsgGenerator[dict[str, Any]]:
+    """Measure the heralded g2(tau), as in the paper's Fig. 2(d).
+
+    The plates send all the light to the last mode. The coupler's fibre must lead to a beam
+    splitter and two detectors. A counter with time tags gives the curve, and one that only counts
+    triples gives g2(0).
+
+    Parameters
+    ----------
+    count_time
+        Seconds in all, by default 10.
+    max_delay_ns
+        The curve runs from minus this to plus this.
+    bench
+        By default the open lab's.
+    md
+        Your metadata, stored at the top level of the start document.
+
+    Returns
+    -------
+    dict
+        ``g2_0`` and ``g2_0_error``; ``delays_ns``, ``g2`` and ``g2_errors``; ``window_ns``, and the
+        ``heralds`` and ``triples`` behind g2(0).
+    """
+    bench = resolve_bench(bench)
+    counter = bench.counter
+    total_s = 10.0 if count_time is None else positive("count_time", count_time, below=1e6)
+    gates = math.ceil(total_s / _GATE_S)
+    gate_s = check_scan(bench, total_s / gates)
+    max_delay_ns = positive("max_delay_ns", max_delay_ns, below=1e6)
+    try:
+        check_tagging(counter, "split", "g2")
+        tagged = True
+    except ValueError:
+        if not all(hasattr(counter, name) for name in TRIPLE_SIGNALS):
+            raise
+        tagged = False
+    side = _DELAYS_EACH_SIDE if tagged else 0
+    found = Correlation(np.arange(-side, side + 1) * max_delay_ns / _DELAYS_EACH_SIDE)
+    table = train([0] * bench.steps + [1], None, "H", "direct").table
+    setting = bench.awp.moves("H") + bench.table_moves(table)
+    point = Point(bench.coupler.moves(bench.steps), {"scan": 0, "mode": bench.steps})
+    args = {"count_time": total_s, "max_delay_ns": max_delay_ns}
+    run = Run(bench, {"plan_name": "measure_g2", "plan_args": args}, md)
+
+    def tag(tagging: str) -> MsgGenerator[None]:
+        yield from start_and_wait([Msg("set", counter.tagging, tagging)] if tagged else [])
+
+    def body() -> MsgGenerator[dict[str, Any]]:
+        yield from tag("split")
+        counts: list[Count] = []
+        for _ in range(gates):
+            taken = yield from count_points(
+                bench, setting, [point], gate_s, _extra(counter, tagged)
+            )
+            if taken is None:
+                return {}
+            counts.append(count := taken.gates[0][0])
+            if tagged:
+                yield from compute(partial(found.add_tags, taken.extras[0], count.window_ns))
+            else:
+                both, second = taken.extras[0]
+                found.add(int(count.herald_singles), int(count.coincidences), [second], [both])
+        if not has_light(counts):
+            raise NoLightError("No light in the last mode. Check the source and the beam.")
+        if not found.first or not found.second[side]:
+            raise NoLightError("Only one detector sees light. Check the beam splitter.")
+        g2, errors = found.g2()
+        return {
+            "kind": "g2",
+            "g2_0": float(g2[side]),
+            "g2_0_error": float(errors[side]),
+            "delays_ns": found.delays_ns.tolist(),
+            "g2": g2.tolist(),
+            "g2_errors": errors.tolist(),
+            "window_ns": counts[0].window_ns,
+            "heralds": found.heralds,
+            "triples": int(found.both[side]),
+            "counting_s": sum(count.count_time_s for count in counts),
+        }
+
+    result: dict[str, Any] = yield from preprocessors.finalize_wrapper(
+        run.record(body()), tag("off")
+    )
+    return result
+
+
+def _extra(counter: Any, tagged: bool) -> Any:
+    """What to take from the counter at the end of a gate, beside its readings."""
+    if tagged:
+        return counter.take_tags
+    return lambda: [int(getattr(counter, name).get()) for name in TRIPLE_SIGNALS]

@@ -1,0 +1,1 @@
+"""From counts to knowledge: estimates, fits, peaks, g2 and drift."""

@@ -1,0 +1,39 @@
+"""The robustness of tables, side by side."""
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qw_bluesky.training.robustness import Robustness
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_robustness(
+    spreads: Robustness | Mapping[str, Robustness], path: str | os.PathLike[str] | None = None
+) -> "Figure":
+    """Histograms of what `robustness` found, by name: on screen, or into `path`."""
+    from qw_bluesky.display.figures import new_figure
+
+    spreads = spreads if isinstance(spreads, Mapping) else {"table": spreads}
+    if not spreads or not all(isinstance(each, Robustness) for each in spreads.values()):
+        raise ValueError("Give what robustness() returned, or a dict of such results by name.")
+    with new_figure(path, (8, 4.2)) as figure:
+        axes = figure.subplots()
+        least = min(np.quantile(each.fidelities, 0.002) for each in spreads.values())
+        bins = np.linspace(min(least, 0.999), 1, 60).tolist()
+        for name, each in spreads.items():
+            label = (
+                f"{name}: median {each.median:.3f} at {each.angle_error_deg:g}\N{DEGREE SIGN} "
+                f"and {each.phase_error_rad:g} rad"
+            )
+            axes.hist(each.fidelities, bins, alpha=0.6, label=label)
+        for line in axes.legend(frameon=False, loc="upper left").get_texts():
+            line.set_parse_math(False)
+        axes.set(xlabel="fidelity without feedback", ylabel="benches")
+        axes.set_title("Angle and phase errors [SIMULATED]")
+        axes.margins(y=0.2)
+    return figure

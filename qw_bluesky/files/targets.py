@@ -1,0 +1,200 @@
+"""A target's weights from a file."""
+
+import dataclasses
+import re
+from pathlib import Path
+from typing import Any
+
+from qw_bluesky.files import Table, folded, is_structured, read_structured, read_table, suggestion
+from qw_bluesky.files.limits import MAX_STEPS
+from qw_bluesky.files.numerals import is_number
+from qw_bluesky.files.tables import nested_table
+from qw_bluesky.files.weights import Place, decimal_column, weights_at
+
+_MAX_CELLS = 50_000
+_KEYS = ("target", "weights", "weight", "probabilities", "counts")
+_UNIT = r"[ _]?(\(.*\)|\[.*\]|%)?:?"
+_POSITION = re.compile(rf"(x|pos|(position|posici.n|posizione|site)s?([ _]x)?|ort){_UNIT}")
+_INDEX = re.compile(rf"(k|modes?|index|bin){_UNIT}")
+_WEIGHT = re.compile(
+    rf"([pw]|prob|probabilit\w+|probabilidad|(weight|count|peso)s?|target|poids|gewichte?"
+    rf"|wahrscheinlichkeit|intensit\w+){_UNIT}"
+)
+_LAYOUTS = "A target is one row, one column, or a position and a weight for each mode"
+
+
+def read_weights(path: Path) -> list[float]:
+    """One row, one column, or positions and weights; in JSON or YAML, lists or a mapping."""
+    table = _from_structured(path) if is_structured(path) else read_table(path)
+    if sum(map(len, table.rows)) > _MAX_CELLS:
+        raise ValueError(
+            f"{table.name}: more than the limit of {_MAX_CELLS:,} cells. "
+            f"A target has at most {MAX_STEPS + 1:,} weights."
+        )
+    rows, first = table.rows, [str(table.cell(i, 0)).lower() for i in range(len(table.rows))]
+    if len(rows) <= 2 and all(_is_position(name) or _WEIGHT.fullmatch(name) for name in first):
+        return _from_rows(table, first, start=1)
+    width = max(map(len, rows))
+    if header := _header(table, width):
+        return _from_columns(table, header)
+    if (column := _beside_remarks(table)) is not None:
+        return weights_at(table, [(row, column) for row in range(len(rows))])
+    if len(rows) == 1 or (len(rows) == 2 and min(map(len, rows)) > 2):
+        return _from_rows(table, ["x", "weight"][-len(rows) :], start=0)
+    if width == 1:
+        return weights_at(table, [(row, 0) for row in range(len(rows))])
+    is_named = bool(table.above) and bool(_WEIGHT.fullmatch(" ".join(table.above[-1])))
+    if joined := decimal_column(table, is_named=is_named and len(table.above[-1]) == 1):
+        return weights_at(joined, [(row, 0) for row in range(len(rows))])
+    names = table.above[-1] if table.above else []
+    if len(names) == 2 and _WEIGHT.fullmatch(names[0]) and names[0] != "target":
+        second = [table.number(row, 1) for row in range(len(rows))]
+        if _are_modes(second):
+            return _from_columns(table, ["", "x"])
+    return _from_columns(table, ["x", "weight"])
+
+
+def _is_position(name: str) -> bool:
+    return bool(_POSITION.fullmatch(name) or _INDEX.fullmatch(name))
+
+
+def _header(table: Table, width: int) -> list[str] | None:
+    """The nearest row above that names a column of positions, and is no mere title."""
+    for row in reversed(table.above):
+        # numpy.savetxt's header may have spaces where the numbers have commas.
+        is_spaced = len(row) == 1 < len(table.rows) and len(row[0].split()) == width
+        names = row[0].split() if is_spaced else row
+        known = sum(bool(_is_position(name) or _WEIGHT.fullmatch(name)) for name in names)
+        if is_spaced and all(map(_is_position, names)):
+            continue  # a title such as "x position"
+        if len(names) == width > 1 and known >= (width if is_spaced else min(width - 1, 2)):
+            if any(map(_is_position, names)):
+                return names
+            if _WEIGHT.fullmatch(names[-1]):
+                return None
+        elif row is table.above[-1] and len(row) == 2 > width and _is_position(row[0]):
+            return row  # every weight is missing
+    return None
+
+
+def _beside_remarks(table: Table) -> int | None:
+    """The column that the header calls the weights, if no other holds a number."""
+    used = {i for row in table.rows for i, cell in enumerate(row) if is_number(str(cell))}
+    names = table.above[-1] if table.above else []
+    named = {i for i, name in enumerate(names) if _WEIGHT.fullmatch(name)}
+    return used.pop() if len(names) > 1 and len(used) == 1 and used == named else None
+
+
+def _from_rows(table: Table, names: list[str], start: int) -> list[float]:
+    if sum(not _is_position(name) for name in names) != 1:
+        table.refuse(0, f"needs one row of weights. {_LAYOUTS}")
+    row = int(_is_position(names[0]))
+    # Headers such as p0, p1, p2 show a missing last cell, and x=2, x=0, x=-2 show the order.
+    labels = table.above[-1] if table.above and len(names) == 1 and not start else []
+    found = [re.fullmatch(r"[a-z]\D*?(-?\d{1,4})\)?", label) for label in labels]
+    numbers = [int(match[1]) for match in found if match] if all(found) else []
+    numbers = numbers if _are_modes(numbers) else []
+    columns = range(start, max(len(numbers), *map(len, table.rows), start + 1))
+    weights = weights_at(table, [(row, column) for column in columns])
+    if len(names) == 2:
+        return _in_order(table, [(1 - row, column) for column in columns], weights)
+    if len(numbers) == len(weights):
+        return [weight for _, weight in sorted(zip(numbers, weights, strict=True))]
+    return weights
+
+
+def _from_columns(table: Table, header: list[str]) -> list[float]:
+    for index, row in enumerate(table.rows):
+        if len(row) > len(header):
+            if len(table.rows[0]) == 1:
+                table.number(0, 0)  # a title that was taken for a row is the likelier fault
+            table.refuse(index, f"has {len(row)} cells. {_LAYOUTS}")
+    columns = range(len(header))
+    at = [i for i in columns if _POSITION.fullmatch(header[i])]
+    at = at or [i for i in columns if _INDEX.fullmatch(header[i])]
+    others = [i for i in columns if i != at[0] and not _is_position(header[i])]
+    named = [i for i in others if _WEIGHT.fullmatch(header[i])] or others
+    if len(named) != 1:
+        table.refuse(0, "the header must name one column of weights. Call that one 'weight'")
+    rows = range(len(table.rows))
+    found = [[table.number(row, column) for column in (at[0], named[0])] for row in rows]
+    # With a name missing from the header, the columns' order must show in the numbers.
+    is_unsure = named[0] < at[0] and not _WEIGHT.fullmatch(header[named[0]])
+    if is_unsure and _are_modes([weight for _, weight in found]):
+        table.refuse(0, "either column could be the positions. Call the other one 'weight'")
+    weights = weights_at(table, [(row, named[0]) for row in rows])
+    return _in_order(table, [(row, at[0]) for row in rows], weights)
+
+
+def _are_modes(found: Any) -> bool:
+    count = len(found)
+    return count > 1 and sorted(found) in (
+        [*range(1 - count, count, 2)],
+        [*range(count)],
+        [*range(1, count + 1)],
+    )
+
+
+def _in_order(table: Table, places: list[Place], weights: list[float]) -> list[float]:
+    hint = ""
+    if table.delimiter == "," and all(len(row) <= 2 for row in table.rows):
+        hint = ". If the commas are decimal marks, write points"
+    by_position: dict[float, float] = {}
+    for (row, column), weight in zip(places, weights, strict=True):
+        position = table.number(row, column)
+        if position in by_position:
+            table.refuse(row, f"position {position:g} is repeated{hint}", column)
+        by_position[position] = weight
+    count, order = len(by_position), sorted(by_position)
+    if count == 1:
+        table.refuse(0, "has one mode, and a target needs two or more")
+    if _are_modes(order):
+        return [by_position[position] for position in order]
+    # Plots of walks often list the sites between the modes, which no photon reaches.
+    is_every_site = order == [*range(-(count // 2), count // 2 + 1)]
+    if is_every_site and not any(by_position[position] for position in order[1::2]):
+        return [by_position[position] for position in order[::2]]
+    expected = min(
+        (range(1 - count, count, 2), range(count), range(1, count + 1)),
+        key=lambda modes: len(by_position.keys() - set(modes)),
+    )
+    (row, column), odd = next(
+        pair for pair in zip(places, by_position, strict=True) if pair[1] not in expected
+    )
+    table.refuse(
+        row,
+        f"position {odd:g} does not fit. The positions of {count} modes must run from {1 - count} "
+        f"to {count - 1} in twos, or count up from 0 or 1{hint}",
+        column,
+    )
+
+
+def _from_structured(path: Path) -> Table:
+    content, key, beside = read_structured(path), "", None
+    if isinstance(content, dict) and not all(is_number(str(name)) for name in content):
+        lists = {name: part for name, part in content.items() if isinstance(part, list | dict)}
+        found = [name for name in lists if folded(name) in _KEYS[:2]]
+        found = found or [name for name in lists if folded(name) in _KEYS]
+        if not found:
+            near = suggestion(next(iter(lists or content)), _KEYS)
+            raise ValueError(f"{path}: has no list of weights under a known key. {near}")
+        if any(lists[name] != lists[found[0]] for name in found):
+            raise ValueError(f"{path}: has weights under both {found[0]!r} and {found[1]!r}.")
+        beside = next((name for name in lists if _is_position(folded(name))), None)
+        key, content = found[0], lists[found[0]]
+        if isinstance(content, list) and beside and isinstance(lists[beside], list):
+            rows = [["x", *lists[beside]], ["weight", *content]]
+            return nested_table(path, rows, lambda row, column: ((beside, key)[row], column - 1))
+    if isinstance(content, dict):
+        names = list(content)
+        table = nested_table(path, list(content.items()), lambda row, _: (key, names[row]))
+        return dataclasses.replace(table, above=[["x", "weight"]])
+    if not isinstance(content, list):
+        raise ValueError(f"{path}: must hold a list of weights, alone or under 'weights'.")
+    if content and all(isinstance(record, dict) for record in content):
+        records = [{folded(name): value for name, value in record.items()} for record in content]
+        header = list(records[0])[:9]
+        rows = [[record.get(name) for name in header] for record in records]
+        table = nested_table(path, rows, lambda row, column: (key, row, *header[column:][:1]))
+        return dataclasses.replace(table, above=[header])
+    return nested_table(path, content, lambda row, column: (key, row, column))

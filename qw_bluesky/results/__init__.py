@@ -1,0 +1,1 @@
+"""One typed result for each kind of run, and the registry of kinds."""

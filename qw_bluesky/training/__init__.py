@@ -1,0 +1,1 @@
+"""From a target to angles: the trainers, rounding, corrections and robustness."""

@@ -1,0 +1,62 @@
+"""One correction: the residual comes from a measurement and the slopes from the model."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from qw_bluesky.training.rounding import lattice_moves, snap
+from qw_bluesky.walk.arrays import Floats
+
+
+class Output(Protocol):
+    probabilities: Floats
+
+    def jacobian(self) -> Floats: ...
+
+
+#: A model of the bench: from the plates' angles to its output.
+Optics = Callable[[Floats], Output]
+
+
+def correct(
+    flat_deg: Floats,
+    residual: Floats,
+    optics: Optics,
+    *,
+    step_deg: float | None,
+    distrust: float,
+) -> Floats:
+    """Angles near `flat_deg` at which the model's output has changed by `residual`.
+
+    `distrust` is the fraction by which the model's slopes may be wrong. A move of d degrees then
+    risks an error of about ``distrust * slope * d``, which is what the damping charges for it.
+    """
+    start = optics(flat_deg)
+    wanted = start.probabilities + residual
+    slope_squared = (start.jacobian() ** 2).sum() / len(flat_deg)
+    damping = distrust**2 * max(slope_squared, 1e-6)
+
+    def cost(angles: Floats) -> float:
+        miss = optics(angles).probabilities - wanted
+        return float(miss @ miss + damping * ((angles - flat_deg) ** 2).sum())
+
+    best = flat_deg
+    for _ in range(4):  # Gauss-Newton, with the step halved until it helps
+        walk = optics(best)
+        jacobian = walk.jacobian()
+        linear = wanted - walk.probabilities + jacobian @ (best - flat_deg)
+        normal = jacobian @ jacobian.T + damping * np.eye(len(wanted))
+        step = flat_deg + jacobian.T @ np.linalg.solve(normal, linear) - best
+        best = min([best, *(best + step / 2**k for k in range(4))], key=cost)
+    if step_deg is None:
+        return best
+
+    near = snap(best, step_deg)
+    walk = optics(near)
+    aim = optics(best).probabilities
+    moves = lattice_moves(
+        walk.jacobian() * step_deg, aim - walk.probabilities, damping * step_deg**2
+    )
+    options = [snap(flat_deg, step_deg), near, *snap(near + moves * step_deg, step_deg)]
+    return min(options, key=cost)
