@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 
 from qw_bluesky import open_lab, open_runs
-from qw_bluesky.archive import copier
+from qw_bluesky.archive.catalog import copier
 from qw_bluesky.plans import train_and_measure
 
 TARGETS = ("uniform", "gaussian", "binomial", "triangular")

@@ -9,7 +9,7 @@ from bluesky import RunEngine
 from hypothesis import settings
 
 from qw_bluesky import open_lab
-from qw_bluesky.archive import background, copier
+from qw_bluesky.archive.catalog import background, copier
 from qw_bluesky.cli import main
 from qw_bluesky.plans import NoLightError, train_and_measure
 

@@ -6,11 +6,13 @@ import hashlib
 import json
 import math
 import os
+import re
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import date, datetime, timedelta
 from typing import Any
 
-from qw_bluesky.archive import times
 from qw_bluesky.archive.entry import BULKY, Entry, leaves
 from qw_bluesky.files import between, suggestion, whole_number
 
@@ -76,7 +78,7 @@ class Query:
                 raise ValueError(f"{key} must be from 0 to 1, not {value!r}.")
             self.bounds.append((f"fidelity {'>=' if key[1] == 'i' else '<='} ?", float(value)))
         elif key in ("since", "until", "on"):
-            begins, ends = times.day(value) if key == "on" else times.span(value)
+            begins, ends = day(value) if key == "on" else span(value)
             self.bounds += [("time >= ?", begins)] * (key != "until")
             self.bounds += [("time < ?", ends)] * (key != "since")
         elif key == "target":
@@ -149,3 +151,48 @@ def _text(value: Any) -> Any:
     if isinstance(value, int | float) and abs(value) < 2**53 and value == math.floor(value):
         return str(math.floor(value))
     return str(value)
+
+
+TimeLike = str | date | float
+
+_DAYS_BACK = {"today": 0, "yesterday": 1}
+_AGO = re.compile(
+    r"(\d+(?:\.\d+)?) ?(m(?:in|inutes?)?|h(?:ours?)?|d(?:ays?)?|w(?:eeks?)?)(?: ago)?"
+)
+_SECONDS = {"m": 60, "h": 3600, "d": 86400, "w": 604800}
+
+
+def span(when: TimeLike) -> tuple[float, float]:
+    """The Unix times at which `when` begins and ends. Days are local."""
+    try:
+        found = _parse(" ".join(when.lower().split())) if isinstance(when, str) else when
+        if isinstance(found, datetime):
+            found = found.to_pydatetime() if hasattr(found, "to_pydatetime") else found
+            return found.timestamp(), found.timestamp()
+        if isinstance(found, date):
+            midnight = datetime(found.year, found.month, found.day)
+            return midnight.timestamp(), (midnight + timedelta(days=1)).timestamp()
+        moment = datetime.fromtimestamp(found).timestamp()
+        return moment, moment
+    except (ValueError, TypeError, OverflowError, OSError):
+        raise ValueError(
+            f"The time {when!r} is not understood. Give today, yesterday, 2026-03-14, "
+            "'2026-03-14 18:00', 'yesterday 18:00', or an age such as 12h or '3 days'."
+        ) from None
+
+
+def day(when: TimeLike) -> tuple[float, float]:
+    """The span of the day that `when` falls on."""
+    return span(date.fromtimestamp(span(when)[0]))
+
+
+def _parse(text: str) -> date | float:
+    if text == "now":
+        return time.time()
+    if age := _AGO.fullmatch(text):
+        return time.time() - float(age[1]) * _SECONDS[age[2][0]]
+    word, space, rest = text.partition(" ")
+    if word in _DAYS_BACK:
+        word = str(date.today() - timedelta(days=_DAYS_BACK[word]))
+    text = (word + space + re.sub(r"^\d:", r"0\g<0>", rest)).upper()
+    return date.fromisoformat(text) if len(text) <= 10 else datetime.fromisoformat(text)

@@ -24,7 +24,7 @@ def drivers(
 ) -> None:
     """List the installed drivers, or one driver's options."""
     from qw_bluesky.devices.factory import installed, load_driver
-    from qw_bluesky.lab.inspection import describe_driver
+    from qw_bluesky.lab.bench_setup import describe_driver
 
     if name is not None:
         load_driver(name)
@@ -69,7 +69,7 @@ def init(
     as_json: options.Json = False,
 ) -> None:
     """Write a commented profile for a bench, to FILE (bench.yaml)."""
-    from qw_bluesky.lab.template import template
+    from qw_bluesky.lab.bench_setup import template
 
     path = file or output or Path("bench.yaml")
     stage = stage or plates.replace("sim_plate", "sim_stage")
@@ -93,7 +93,7 @@ def check(
 
     The exit status is 2 for a fault in the profile, and 1 if an instrument fails.
     """
-    from qw_bluesky.lab.inspection import check_bench
+    from qw_bluesky.lab.bench_setup import check_bench
     from qw_bluesky.lab.profile import load_profile
 
     with contextlib.redirect_stdout(sys.stderr):  # a plugin may print

@@ -23,7 +23,7 @@ def rebuild(data: options.Data = None, as_json: options.Json = False) -> None:
 
     The catalog takes about two seconds for each run. Only `db` needs it.
     """
-    from qw_bluesky.archive.catalog import Catalog
+    from qw_bluesky.archive.catalog.local import Catalog
     from qw_bluesky.archive.index import Index
 
     with contextlib.closing(Catalog(_existing(data))) as catalog:
@@ -49,8 +49,8 @@ def sync(
 
     It may be stopped and run again: no run is copied twice.
     """
-    from qw_bluesky.archive.server import KeyRefusedError, Server
-    from qw_bluesky.archive.shared import SharedCatalog
+    from qw_bluesky.archive.catalog.server import KeyRefusedError, Server
+    from qw_bluesky.archive.catalog.shared import SharedCatalog
 
     if (chosen := Server.chosen(server)) is None:
         raise ValueError("No server is set. Give --server URL, or set $QW_SERVER.")

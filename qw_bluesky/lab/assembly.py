@@ -10,8 +10,7 @@ from qw_bluesky.devices.drivers.instrument import ConnectError, Instrument
 from qw_bluesky.devices.drivers.locks import claim
 from qw_bluesky.devices.factory import build
 from qw_bluesky.devices.sim.twin import Twin
-from qw_bluesky.lab.entries import DeviceEntry, entries
-from qw_bluesky.lab.profile import Profile
+from qw_bluesky.lab.profile import DeviceEntry, Profile, entries
 from qw_bluesky.walk.arrays import plate_count, row_slice
 
 

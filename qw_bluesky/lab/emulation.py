@@ -15,9 +15,8 @@ from qw_bluesky.devices.drivers.epics_record import EMULATED
 from qw_bluesky.devices.sim.mechanics import Mechanism
 from qw_bluesky.devices.sim.twin import Twin
 from qw_bluesky.files import folded, positive, suggestion
-from qw_bluesky.lab.entries import DeviceEntry, entries, maker_for
-from qw_bluesky.lab.profile import load_profile
-from qw_bluesky.lab.template import BUS_SIZE
+from qw_bluesky.lab.bench_setup import BUS_SIZE
+from qw_bluesky.lab.profile import DeviceEntry, entries, load_profile, maker_for
 
 MOTORS, COUNTERS = ("elliptec", "apt", "epics_motor"), ("tdc1", "epics_scaler")
 MARK = "# Written by qw emulate, and of use while that runs. Every run on it is simulated.\n"

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any, Self
 from bluesky import RunEngine
 from bluesky.utils import ProgressBarManager
 
-from qw_bluesky.archive.catalog import Catalog
-from qw_bluesky.archive.copier import Copier
-from qw_bluesky.archive.courier import Courier
+from qw_bluesky.archive.catalog.copier import Copier
+from qw_bluesky.archive.catalog.local import Catalog
+from qw_bluesky.archive.catalog.server import Server
+from qw_bluesky.archive.catalog.shared import SharedCatalog
+from qw_bluesky.archive.catalog.uploader import Uploader
 from qw_bluesky.archive.index import Index
 from qw_bluesky.archive.journal import Journal, data_folder
-from qw_bluesky.archive.server import Server
-from qw_bluesky.archive.shared import SharedCatalog
 from qw_bluesky.devices.bench import as_current
 from qw_bluesky.lab.assembly import assemble
 from qw_bluesky.lab.calibrations import restore_calibration
@@ -85,7 +85,7 @@ class Lab:
 
     @functools.cached_property
     def db(self) -> "Broker":
-        from qw_bluesky.archive.broker import JournalBroker  # slow to import
+        from qw_bluesky.archive.catalog.broker import JournalBroker  # slow to import
 
         return JournalBroker(self._catalog)
 
@@ -133,11 +133,11 @@ class Lab:
 
 def _catalog_and_copier(
     data_dir: Path, server: Server | None
-) -> tuple[Catalog, Copier] | tuple[SharedCatalog, Courier]:
+) -> tuple[Catalog, Copier] | tuple[SharedCatalog, Uploader]:
     if server is None:
         return Catalog(data_dir), Copier(data_dir)
     catalog = SharedCatalog(data_dir, server)
-    return catalog, Courier(catalog)
+    return catalog, Uploader(catalog)
 
 
 def open_lab(

@@ -14,7 +14,7 @@ from helpers import python
 from ophyd import Signal
 
 from qw_bluesky import open_lab
-from qw_bluesky.archive import copier
+from qw_bluesky.archive.catalog import copier
 from qw_bluesky.plans import NoLightError, train_and_measure
 
 
@@ -131,7 +131,7 @@ def test_a_script_may_end_in_the_middle_of_a_copy():
     python("""
 import time
 from qw_bluesky import open_lab
-from qw_bluesky.archive import copier
+from qw_bluesky.archive.catalog import copier
 from qw_bluesky.plans import train_and_measure
 copier._DELAY_S = 0
 lab = open_lab()
@@ -154,7 +154,7 @@ def test_a_run_that_tiled_refuses_keeps_its_place(lab, caplog):
 @pytest.mark.slow
 def test_copies_killed_at_random_moments_leave_a_whole_catalog(lab, caplog):
     code = (
-        "import pathlib, sys; from qw_bluesky.archive.catalog import Catalog\n"
+        "import pathlib, sys; from qw_bluesky.archive.catalog.local import Catalog\n"
         "catalog = Catalog(pathlib.Path(sys.argv[1])); catalog.client(); print(flush=True)\n"
         "catalog.caught_up()"
     )

@@ -9,7 +9,7 @@ import pytest
 from helpers import python
 
 from qw_bluesky import open_lab, open_runs
-from qw_bluesky.archive import times
+from qw_bluesky.archive import query
 from qw_bluesky.archive.identity import bench_key
 from qw_bluesky.archive.run_file import RunFile
 
@@ -81,14 +81,14 @@ def test_the_frame_agrees_with_the_runs(history, caplog):
 
 def test_days_are_local_and_whole(monkeypatch):
     yesterday = datetime.date.today() - datetime.timedelta(days=1)
-    assert times.span("Yesterday") == times.day(f"{yesterday} 9:30") == times.span(yesterday)
-    assert times.span("12 hours ago")[0] == pytest.approx(time.time() - 43200, abs=60)
-    assert times.span("2026-03-14T12:00Z") == (1773489600, 1773489600)
+    assert query.span("Yesterday") == query.day(f"{yesterday} 9:30") == query.span(yesterday)
+    assert query.span("12 hours ago")[0] == pytest.approx(time.time() - 43200, abs=60)
+    assert query.span("2026-03-14T12:00Z") == (1773489600, 1773489600)
     if hasattr(time, "tzset"):
         with monkeypatch.context() as patch:
             patch.setenv("TZ", "CET-1CEST,M3.5.0,M10.5.0/3")
             time.tzset()
-            begins, ends = times.span("2026-03-29")
+            begins, ends = query.span("2026-03-29")
         time.tzset()
         assert ends - begins == 23 * 3600
 

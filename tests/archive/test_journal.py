@@ -77,7 +77,7 @@ WRITER = """
 import sys
 import bluesky.plans as bp
 from qw_bluesky import open_lab
-from qw_bluesky.archive import copier
+from qw_bluesky.archive.catalog import copier
 from qw_bluesky.plans import train_and_measure
 
 def hold(name, doc):

@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 from qw_bluesky import open_lab
-from qw_bluesky.archive.courier import Courier
+from qw_bluesky.archive.catalog.uploader import Uploader
 
 
 @pytest.mark.parametrize(
@@ -29,7 +29,7 @@ def test_a_bad_setting_is_refused_without_being_repeated(qw, monkeypatch, addres
 
 def test_a_run_is_taken_and_left_due_while_the_server_is_down(monkeypatch, caplog, tmp_path):
     monkeypatch.setenv("TILED_API_KEY", "s3cret")
-    monkeypatch.setattr(Courier, "_wake", lambda self: None)  # it would wait for a day
+    monkeypatch.setattr(Uploader, "_wake", lambda self: None)  # it would wait for a day
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         with open_lab(server=f"http://127.0.0.1:{closed.getsockname()[1]}") as lab:

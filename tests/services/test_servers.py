@@ -14,9 +14,9 @@ from ophyd import Signal
 from tiled.client import from_uri
 
 from qw_bluesky import CoinTable, open_lab, open_runs, plans
+from qw_bluesky.archive.catalog.server import ServerError
+from qw_bluesky.archive.catalog.writing import write_run
 from qw_bluesky.archive.journal import Journal
-from qw_bluesky.archive.server import ServerError
-from qw_bluesky.archive.writing import write_run
 from qw_bluesky.plans import train_and_measure
 
 pytestmark = pytest.mark.services

@@ -11,9 +11,9 @@ from typing import Any
 
 from filelock import FileLock
 
+from qw_bluesky.archive.catalog.server import Server
 from qw_bluesky.archive.journal import Journal
 from qw_bluesky.archive.run_file import RunFile
-from qw_bluesky.archive.server import Server
 
 _LOCK_TIMEOUT_S = 300.0
 log = logging.getLogger(__name__)
@@ -80,7 +80,7 @@ class SharedCatalog:
         return self.outbox / f"{file.path.stem}.due"
 
     def _send(self, file: RunFile, tries: int = 2) -> None:
-        from qw_bluesky.archive.writing import write_run
+        from qw_bluesky.archive.catalog.writing import write_run
 
         try:
             stored: Any = {}

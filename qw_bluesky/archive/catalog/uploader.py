@@ -13,10 +13,10 @@ from typing import Any
 
 from filelock import BaseFileLock, FileLock
 
-from qw_bluesky.archive import background
+from qw_bluesky.archive.catalog import background
+from qw_bluesky.archive.catalog.server import KeyRefusedError, Server, ServerError
+from qw_bluesky.archive.catalog.shared import SharedCatalog
 from qw_bluesky.archive.run_file import file_name
-from qw_bluesky.archive.server import KeyRefusedError, Server, ServerError
-from qw_bluesky.archive.shared import SharedCatalog
 
 _WAIT_AT_CLOSE_S = 30.0
 _LONGEST_PAUSE_S = 15.0
@@ -25,7 +25,7 @@ _SAFE = "Runs are kept in the journal, and sent later. 'qw sync' sends them at o
 log = logging.getLogger(__name__)
 
 
-class Courier:
+class Uploader:
     """A RunEngine callback. It makes each run due at its start, and never fails a plan."""
 
     def __init__(self, catalog: SharedCatalog) -> None:

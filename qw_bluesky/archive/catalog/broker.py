@@ -6,8 +6,8 @@ from typing import Any
 from databroker.utils import wrap_in_deprecated_doct
 from databroker.v1 import Broker, Header, Registry
 
-from qw_bluesky.archive.catalog import Catalog
-from qw_bluesky.archive.shared import SharedCatalog
+from qw_bluesky.archive.catalog.local import Catalog
+from qw_bluesky.archive.catalog.shared import SharedCatalog
 
 
 class JournalBroker(Broker):

@@ -15,8 +15,8 @@ from tiled.config import Authentication
 from tiled.media_type_registration import default_serialization_registry
 from tiled.server.app import build_app
 
+from qw_bluesky.archive.catalog.writing import write_run
 from qw_bluesky.archive.run_file import Document
-from qw_bluesky.archive.writing import write_run
 
 _API_KEY = secrets.token_hex(32)  # Tiled keeps one for the whole process
 

@@ -14,8 +14,8 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from qw_bluesky.archive import background
-from qw_bluesky.archive.catalog import Catalog
+from qw_bluesky.archive.catalog import background
+from qw_bluesky.archive.catalog.local import Catalog
 
 # A command that ends sooner than this never pays for Tiled. The next query catches up instead.
 _DELAY_S = 5.0

@@ -17,7 +17,7 @@ from qw_bluesky.archive.journal import Journal, cache_path
 from qw_bluesky.archive.run_file import RunFile
 
 if TYPE_CHECKING:
-    from qw_bluesky.archive.embedded import EmbeddedTiled
+    from qw_bluesky.archive.catalog.embedded import EmbeddedTiled
 
 _LOCK_TIMEOUT_S = 120.0
 log = logging.getLogger(__name__)
@@ -75,7 +75,9 @@ class Catalog:
     def _current(self) -> "EmbeddedTiled":
         if self._tiled is None or self._build != self._read("build"):
             self._let_go()
-            import_module("qw_bluesky.archive.embedded")  # for seconds, so not under the lock
+            import_module(
+                "qw_bluesky.archive.catalog.embedded"
+            )  # for seconds, so not under the lock
             with self._lock:
                 self._tiled = self._open()
                 if not self._read("build"):
@@ -88,7 +90,7 @@ class Catalog:
         return path.read_text(errors="replace") if path.exists() else ""
 
     def _open(self) -> "EmbeddedTiled":
-        from qw_bluesky.archive.embedded import EmbeddedTiled
+        from qw_bluesky.archive.catalog.embedded import EmbeddedTiled
 
         # Tiled stores absolute paths and changes its schema, so either change means a rebuild.
         mark = json.dumps({"folder": str(self._folder), "tiled": version("tiled")})
