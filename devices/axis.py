@@ -28,7 +28,7 @@ class Axis(Device, PositionerBase):
 
     A subclass implements `_drive` and `_halt`, reports the dial through `_report`, and calls
     `_done_moving` when motion ends, or `_fail_move`. For an instrument that is spoken to with
-    blocking calls, `drivers.motor.Motor` does all that.
+    blocking calls, `drivers.kit.motor.Motor` does all that.
     """
 
     readback = Component(AttributeSignal, "position", write_access=False, kind="hinted")

@@ -6,7 +6,7 @@ import re
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
-from qw_bluesky.devices.drivers.instrument import ConnectError
+from qw_bluesky.devices.drivers.kit.instrument import ConnectError
 from qw_bluesky.files import folded, suggestion
 
 GROUP = "qw_bluesky.drivers"

@@ -10,10 +10,9 @@ from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveFloat
 from thorlabs_apt_protocol import functions as messages
 
 from qw_bluesky.devices.drivers.apt_link import CHANNEL, Link, State
-from qw_bluesky.devices.drivers.jobs import Job
-from qw_bluesky.devices.drivers.motor import Motor, MotorPlate, MotorStage
-from qw_bluesky.devices.drivers.ports import SerialOptions
-from qw_bluesky.devices.drivers.roles import Roles
+from qw_bluesky.devices.drivers.kit.instrument import Job
+from qw_bluesky.devices.drivers.kit.motor import Motor, MotorPlate, MotorStage, Roles
+from qw_bluesky.devices.drivers.kit.ports import SerialOptions
 from qw_bluesky.devices.moves import DeviceError
 
 _log = logging.getLogger(__name__)

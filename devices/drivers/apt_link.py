@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from thorlabs_apt_protocol import functions as apt
 from thorlabs_apt_protocol.parsing import id_to_func
 
-from qw_bluesky.devices.drivers.jobs import Job
-from qw_bluesky.devices.drivers.ports import Port
+from qw_bluesky.devices.drivers.kit.instrument import Job
+from qw_bluesky.devices.drivers.kit.ports import Port
 from qw_bluesky.devices.moves import DeviceError
 
 _UNIT, _HOST = 0x50, 0x01

@@ -7,12 +7,10 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, NonNegativeFloat
 
-from qw_bluesky.devices.drivers.elliptec_bus import Module, MoveError
-from qw_bluesky.devices.drivers.instrument import ConnectError
-from qw_bluesky.devices.drivers.jobs import Job
-from qw_bluesky.devices.drivers.motor import Motor, MotorPlate, MotorStage
-from qw_bluesky.devices.drivers.ports import SerialOptions, shared_port
-from qw_bluesky.devices.drivers.roles import Roles
+from qw_bluesky.devices.drivers.elliptec_bus import BusModule, MoveError
+from qw_bluesky.devices.drivers.kit.instrument import ConnectError, Job
+from qw_bluesky.devices.drivers.kit.motor import Motor, MotorPlate, MotorStage, Roles
+from qw_bluesky.devices.drivers.kit.ports import SerialOptions, shared_port
 from qw_bluesky.devices.moves import DeviceError
 from qw_bluesky.files import folded
 
@@ -47,7 +45,7 @@ class _Elliptec(Motor):
 
     def _connect(self) -> None:
         o = self.options
-        self._module = Module(self._open_port(**_SERIAL), o.address, o.timeout_s)
+        self._module = BusModule(self._open_port(**_SERIAL), o.address, o.timeout_s)
         with self._line:
             self._info = info = self._module.identify(Job())
         self.identity = f"ELL{info.model}, serial {info.serial}"
@@ -133,7 +131,7 @@ def _is_stage(name: str, options: Mapping[str, Any]) -> bool:
     o = _Options.parse(dict(options), name)
     try:
         with shared_port(o.port, **_SERIAL) as port, port.lock:
-            info = Module(port, o.address, o.timeout_s).identify(Job())
+            info = BusModule(port, o.address, o.timeout_s).identify(Job())
     except DeviceError as error:
         raise ConnectError(f"{name}: {error}") from None
     return not info.rotates

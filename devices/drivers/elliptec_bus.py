@@ -8,8 +8,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-from qw_bluesky.devices.drivers.jobs import Job
-from qw_bluesky.devices.drivers.ports import Port
+from qw_bluesky.devices.drivers.kit.instrument import Job
+from qw_bluesky.devices.drivers.kit.ports import Port
 from qw_bluesky.devices.moves import DeviceError
 
 FINE, BUSY = 0x00, 0x09
@@ -76,7 +76,7 @@ class MoveError(DeviceError):
         self.worth_retrying = worth_retrying
 
 
-class Module:
+class BusModule:
     """Frames have no checksum and may be left over, so anything new has to be heard twice."""
 
     def __init__(self, port: Port, address: str, timeout_s: float) -> None:

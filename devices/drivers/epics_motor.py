@@ -9,10 +9,9 @@ from typing import Any, Literal
 from ophyd import EpicsMotor
 from pydantic import Field, PositiveFloat
 
-from qw_bluesky.devices.drivers.epics_record import Record, RecordOptions
-from qw_bluesky.devices.drivers.jobs import Job
-from qw_bluesky.devices.drivers.motor import Motor, MotorPlate, MotorStage
-from qw_bluesky.devices.drivers.roles import Roles
+from qw_bluesky.devices.drivers.epics_record import EpicsRecord, RecordOptions
+from qw_bluesky.devices.drivers.kit.instrument import Job
+from qw_bluesky.devices.drivers.kit.motor import Motor, MotorPlate, MotorStage, Roles
 from qw_bluesky.devices.moves import DeviceError
 
 _POLL_S = 0.02
@@ -23,7 +22,7 @@ class _MotorOptions(RecordOptions):
     home_timeout_s: PositiveFloat = Field(120, description="The longest that homing may take.")
 
 
-class _EpicsMotor(Record, Motor):
+class _EpicsMotor(EpicsRecord, Motor):
     """ophyd's own status waits for ever for a dead IOC, and takes a stopped move as a success."""
 
     def _connect(self) -> None:

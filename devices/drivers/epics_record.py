@@ -7,9 +7,7 @@ from typing import Any
 import ophyd
 from pydantic import Field, PositiveFloat
 
-from qw_bluesky.devices.drivers.instrument import Instrument
-from qw_bluesky.devices.drivers.jobs import Job
-from qw_bluesky.devices.drivers.locks import claim
+from qw_bluesky.devices.drivers.kit.instrument import Instrument, Job, claim
 from qw_bluesky.devices.moves import DeviceError
 from qw_bluesky.files.models import Settings
 
@@ -60,7 +58,7 @@ class _Searches:
 _searches = _Searches()
 
 
-class Record(Instrument):
+class EpicsRecord(Instrument):
     @classmethod
     def check_installed(cls) -> None:
         if ophyd.get_cl().name == "dummy":

@@ -8,15 +8,15 @@ from ophyd import EpicsSignal, EpicsSignalRO
 from pydantic import Field, model_validator
 
 from qw_bluesky.devices.counter import Counter
-from qw_bluesky.devices.drivers.epics_record import Record, RecordOptions
-from qw_bluesky.devices.drivers.gated import GatedCounter
-from qw_bluesky.devices.drivers.jobs import Job
+from qw_bluesky.devices.drivers.epics_record import EpicsRecord, RecordOptions
+from qw_bluesky.devices.drivers.kit.counter import GatedCounter
+from qw_bluesky.devices.drivers.kit.instrument import Job
 from qw_bluesky.devices.moves import DeviceError
 
 _Channel = Annotated[int, Field(ge=1, le=64)]
 
 
-class Scaler(Record, GatedCounter):
+class Scaler(EpicsRecord, GatedCounter):
     """An EPICS scaler record, behind a coincidence unit"""
 
     class Options(Counter.Options, RecordOptions):

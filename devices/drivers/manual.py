@@ -1,9 +1,13 @@
 """Plates and a coupler that are set by hand."""
 
 import asyncio
+import builtins
 import contextlib
 import math
+import os
 import re
+import select
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -12,14 +16,14 @@ from ophyd.status import StatusBase
 from pydantic import Field, PositiveFloat
 
 from qw_bluesky.devices.axis import Axis, Stage, WavePlate
-from qw_bluesky.devices.drivers import console
-from qw_bluesky.devices.drivers.jobs import Job
-from qw_bluesky.devices.drivers.roles import Roles
+from qw_bluesky.devices.drivers.kit.instrument import Job
+from qw_bluesky.devices.drivers.kit.motor import Roles
 from qw_bluesky.devices.moves import DeviceError
 
 _TOLERANCE = "How far from its target the operator's reading may be."
 _GATHER_S = 0.1
 _Dials = dict["_Manual", float]
+_BUILT_IN = type(len)
 
 
 class _Operator:
@@ -89,7 +93,7 @@ def _converse(dials: _Dials, job: Job) -> _Dials:
     question = "\n".join(["", "Set by hand:", *lines, how])
     while True:
         try:
-            answer = console.ask(question, job)
+            answer = _ask_operator(question, job)
         except (EOFError, OSError, RuntimeError):
             raise DeviceError("there is no operator to ask. Run this at a terminal.") from None
         job.check()
@@ -193,3 +197,39 @@ class ManualStage(_Manual, Stage):
 
 
 manual = Roles("Plates and a coupler that are set by hand", ManualPlate, ManualStage)
+
+
+def _ask_operator(question: str, job: Job) -> str:
+    """One line from the operator. Raises EOFError if there is nobody to ask.
+
+    A thread left waiting in `input` would take the next line typed at the shell, so the process's
+    own standard input is read only once it has something.
+    """
+    own = isinstance(builtins.input, _BUILT_IN) and sys.stdin is sys.__stdin__
+    if not own or sys.stdin is None or (sys.platform == "win32" and not sys.stdin.isatty()):
+        return input(question)  # a notebook, or a script's own answers
+    if sys.platform == "win32":
+        import msvcrt
+
+        while msvcrt.kbhit():
+            msvcrt.getwch()
+        print(question, end="", flush=True)
+        while not msvcrt.kbhit():
+            job.sleep(0.05)
+        return input()
+    else:
+        import termios
+
+        if sys.stdin.isatty():  # a second Enter must not confirm a list that nobody has seen
+            termios.tcflush(sys.stdin, termios.TCIFLUSH)
+        print(question, end="", flush=True)
+        line = b""
+        while not line.endswith(b"\n"):
+            ready = select.select([sys.stdin], [], [], 0.05)[0]
+            job.check()
+            if ready:
+                byte = os.read(sys.stdin.fileno(), 1)
+                if not (byte or line):
+                    raise EOFError
+                line += byte or b"\n"
+        return line.decode(errors="replace")

@@ -8,9 +8,8 @@ from pydantic import Field
 
 from qw_bluesky.devices.abilities import Tagging
 from qw_bluesky.devices.counter import ArrayCounter, SplitCounter, TaggingCounter
-from qw_bluesky.devices.drivers.channels import Wiring
-from qw_bluesky.devices.drivers.gated import GatedCounter
-from qw_bluesky.devices.drivers.jobs import Job
+from qw_bluesky.devices.drivers.kit.counter import GatedCounter, Wiring
+from qw_bluesky.devices.drivers.kit.instrument import Job
 from qw_bluesky.devices.moves import DeviceError
 from qw_bluesky.entropy.tags import Tags
 

@@ -12,10 +12,9 @@ from pydantic import Field, PositiveFloat
 
 from qw_bluesky.devices.abilities import Tagging
 from qw_bluesky.devices.counter import TaggingCounter
-from qw_bluesky.devices.drivers.channels import Wiring
-from qw_bluesky.devices.drivers.gated import GatedCounter
-from qw_bluesky.devices.drivers.jobs import Cancelled, Job
-from qw_bluesky.devices.drivers.ports import SerialOptions
+from qw_bluesky.devices.drivers.kit.counter import GatedCounter, Wiring
+from qw_bluesky.devices.drivers.kit.instrument import Cancelled, Job
+from qw_bluesky.devices.drivers.kit.ports import SerialOptions
 from qw_bluesky.devices.drivers.tdc1_stream import TICK_PS, WRAP_TICKS, Decoder
 from qw_bluesky.devices.moves import DeviceError
 from qw_bluesky.entropy.pairing import Pairing

@@ -13,7 +13,7 @@ from qw_bluesky.devices.moves import Move
 from qw_bluesky.entropy.delivery import Delivery
 from qw_bluesky.entropy.diagnosis import Counts
 from qw_bluesky.entropy.health import HealthError
-from qw_bluesky.entropy.source import Gate, Source
+from qw_bluesky.entropy.source import Source, TaggedGate
 from qw_bluesky.entropy.tags import Tags
 from qw_bluesky.plans.core.counting import read_gate
 from qw_bluesky.plans.core.events import save_values
@@ -58,7 +58,7 @@ def deliver(
 
 def take_round(
     bench: Bench, setting: Sequence[Move], source: Source | None, index: int, keep_tags: bool
-) -> MsgGenerator[tuple[list[Gate], list[Count], list[Tags]]]:
+) -> MsgGenerator[tuple[list[TaggedGate], list[Count], list[Tags]]]:
     """A tagged gate at each of the coupler's modes, -x first, or one gate of an array.
 
     A pause discards the whole round, since its records must be close in time.
@@ -70,7 +70,7 @@ def take_round(
     order = -1 if index % 2 else 1
     gate_s = source.next_gate_s() if source else 1.0
 
-    def attempt() -> MsgGenerator[tuple[list[Gate], list[Count], list[Tags]]]:
+    def attempt() -> MsgGenerator[tuple[list[TaggedGate], list[Count], list[Tags]]]:
         gates, counts, kept = [], [], []
         yield from move(bench, setting)
         yield from start_and_wait(

@@ -87,7 +87,7 @@ def random(
     An alarm stops the output before the failing block, with exit status 1.
     """
     from qw_bluesky.entropy import HealthError
-    from qw_bluesky.entropy.notices import PSEUDO_RANDOM
+    from qw_bluesky.entropy.output import PSEUDO_RANDOM
     from qw_bluesky.plans import generate
 
     wanted = _whole(count)

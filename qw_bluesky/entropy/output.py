@@ -1,4 +1,4 @@
-"""Where numbers that may become keys are written."""
+"""Where numbers that may become keys are written, and what must be said of them."""
 
 import contextlib
 import io
@@ -7,6 +7,16 @@ import stat
 import sys
 from collections.abc import Callable
 from pathlib import Path
+
+PSEUDO_RANDOM = (
+    "PSEUDO-RANDOM: the bench is simulated, so these numbers come from software. Its seed, which "
+    "the run records, reproduces them. Never use them as keys."
+)
+WAYS = {
+    "array": "each symbol is the mode at which one heralded photon was detected.",
+    "overlay": "records from each mode are merged in time order, so the randomness lies in "
+    "emission and detection times, not in one photon's path.",
+}
 
 
 def keep_private(descriptor: int) -> None:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from qw_bluesky.entropy.delivery import Delivery
 from qw_bluesky.entropy.diagnosis import Counts, Survey, check_counts, survey
 from qw_bluesky.entropy.health import HealthError
-from qw_bluesky.entropy.symbols import Record, Symbols, overlay, read_symbols
+from qw_bluesky.entropy.symbols import GateSymbols, Symbols, overlay, read_symbols
 from qw_bluesky.entropy.tags import Tags
 
 # A gate's tags are held at once, and short gates keep an overlay's records close in time.
@@ -20,8 +20,8 @@ _MOST_CLICKS = 2e6
 _SHORTEST_S, _LONGEST_S = 0.1, 10.0
 
 
-class Gate(NamedTuple):
-    record: Record
+class TaggedGate(NamedTuple):
+    record: GateSymbols
     survey: Survey
 
 
@@ -58,11 +58,13 @@ class Source:
         enough_s = max(1.1 * self._delivery.symbols_needed / self._symbols_hz, _SHORTEST_S)
         return max(round(min(enough_s, _MOST_CLICKS / self._clicks_hz, _LONGEST_S), 3), 0.001)
 
-    def read(self, tags: Tags, window_ns: float) -> Gate:
+    def read(self, tags: Tags, window_ns: float) -> TaggedGate:
         surveyed = survey(tags, self._detectors)
-        return Gate(read_symbols(tags, self._detectors, window_ns, self._dead_time_ns), surveyed)
+        return TaggedGate(
+            read_symbols(tags, self._detectors, window_ns, self._dead_time_ns), surveyed
+        )
 
-    def feed(self, gates: Sequence[Gate], counts: Counts) -> None:
+    def feed(self, gates: Sequence[TaggedGate], counts: Counts) -> None:
         """Check a round, and pass on its symbols."""
         self.gates_s += float(counts.time_s[: len(gates)].sum())
         records, symbols = [gate.record for gate in gates], self._symbols(gates)
@@ -93,7 +95,9 @@ class Source:
             "delivered": self._delivery.delivered,
         }
 
-    def explain(self, alarm: HealthError, gates: Sequence[Gate], counts: Counts) -> HealthError:
+    def explain(
+        self, alarm: HealthError, gates: Sequence[TaggedGate], counts: Counts
+    ) -> HealthError:
         """Name the cause of an alarm from one more round, since a fault begins within a round."""
         try:
             check_counts(counts, self._usual, self._target, self._names)
@@ -110,5 +114,5 @@ class Source:
             )
         return alarm
 
-    def _symbols(self, gates: Sequence[Gate]) -> Symbols:
+    def _symbols(self, gates: Sequence[TaggedGate]) -> Symbols:
         return gates[0].record.symbols if self._array else overlay([g.record for g in gates])

@@ -21,7 +21,7 @@ Integers = NDArray[np.int64]
 _ECHO_PS = 1_000_000
 
 
-class Record(NamedTuple):
+class GateSymbols(NamedTuple):
     """The symbols of one gate. Each is the index of a signal detector."""
 
     symbols: Symbols
@@ -36,7 +36,7 @@ class Record(NamedTuple):
     noise: float
 
 
-def read_symbols(tags: Tags, detectors: int, window_ns: float, dead_time_ns: float) -> Record:
+def read_symbols(tags: Tags, detectors: int, window_ns: float, dead_time_ns: float) -> GateSymbols:
     """Each herald with exactly one signal click in its window, after a quiet spell."""
     window_ps = round(window_ns * 1000)
     guard_ps = round(dead_time_ns * 1000) + window_ps
@@ -48,10 +48,10 @@ def read_symbols(tags: Tags, detectors: int, window_ns: float, dead_time_ns: flo
     by_chance = -counts * np.expm1(-counts * _ECHO_PS / max(open_ps, 1))
     noise = accidentals + max(0.0, float((soon_again - by_chance).sum()))
     several = heralds - unpaired - len(symbols)
-    return Record(symbols, places_ps, open_ps, heralds, unpaired, several, noise)
+    return GateSymbols(symbols, places_ps, open_ps, heralds, unpaired, several, noise)
 
 
-def overlay(records: Sequence[Record]) -> Symbols:
+def overlay(records: Sequence[GateSymbols]) -> Symbols:
     """Lay one record for each mode on one axis, and read off the modes in order.
 
     The axis is open time in units of a record's mean wait for a herald, so a change in the

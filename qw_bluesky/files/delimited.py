@@ -5,10 +5,9 @@ import re
 from pathlib import Path
 from typing import Any
 
-from qw_bluesky.files.headings import count_headings, is_comment
 from qw_bluesky.files.limits import MAX_LINE_LETTERS, check_size
 from qw_bluesky.files.numerals import check_commas, plain
-from qw_bluesky.files.tables import Table, lined_table
+from qw_bluesky.files.tables import Table, count_headings, is_comment, lined_table
 from qw_bluesky.files.text import read_text
 
 # A list as MATLAB or Python prints it, on one line.

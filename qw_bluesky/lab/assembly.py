@@ -6,8 +6,7 @@ from typing import Any
 
 from qw_bluesky.devices import Bench
 from qw_bluesky.devices.abilities import ARRAY_SIGNALS
-from qw_bluesky.devices.drivers.instrument import ConnectError, Instrument
-from qw_bluesky.devices.drivers.locks import claim
+from qw_bluesky.devices.drivers.kit.instrument import ConnectError, Instrument, claim
 from qw_bluesky.devices.factory import build
 from qw_bluesky.devices.sim.twin import Twin
 from qw_bluesky.lab.profile import DeviceEntry, Profile, entries

@@ -10,7 +10,7 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from qw_bluesky.devices.drivers.roles import Roles
+from qw_bluesky.devices.drivers.kit.motor import Roles
 from qw_bluesky.devices.factory import installed, load_driver
 from qw_bluesky.devices.moves import position_in
 from qw_bluesky.devices.sim.devices import SimDevice

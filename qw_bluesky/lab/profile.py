@@ -21,8 +21,8 @@ from pydantic import (
 
 from qw_bluesky.devices.axis import Stage, WavePlate
 from qw_bluesky.devices.counter import Counter
+from qw_bluesky.devices.drivers.kit.motor import Roles
 from qw_bluesky.devices.drivers.manual import ManualPlate
-from qw_bluesky.devices.drivers.roles import Roles
 from qw_bluesky.devices.factory import check_arguments, load_driver
 from qw_bluesky.devices.sim.devices import SimDevice
 from qw_bluesky.devices.sim.settings import TwinSettings

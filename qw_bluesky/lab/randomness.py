@@ -10,7 +10,7 @@ import numpy as np
 from bluesky.utils import RunEngineInterrupted
 from numpy.typing import NDArray
 
-from qw_bluesky.entropy.notices import PSEUDO_RANDOM
+from qw_bluesky.entropy.output import PSEUDO_RANDOM
 from qw_bluesky.files import whole_number
 from qw_bluesky.plans import generate
 from qw_bluesky.walk.table import CoinTable

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 
 from qw_bluesky.files import user_path, whole_number
 from qw_bluesky.files.limits import MAX_STEPS
-from qw_bluesky.files.targets import read_weights
-from qw_bluesky.files.weights import typed_weights
+from qw_bluesky.files.targets import read_weights, typed_weights
 from qw_bluesky.walk.arrays import Floats, positions
 from qw_bluesky.walk.metrics import normalized
 from qw_bluesky.walk.shapes import NAME, SHAPES, named_weights

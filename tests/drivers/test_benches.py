@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 from qw_bluesky import open_lab
 from qw_bluesky.cli import app
-from qw_bluesky.devices.drivers.ports import canonical
+from qw_bluesky.devices.drivers.kit.ports import canonical
 from qw_bluesky.lab.emulation import emulate
 from qw_bluesky.lab.profile import entries, load_profile
 from qw_bluesky.plans import train_and_measure

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from qw_bluesky.display.text import fidelity_text, grid
 from qw_bluesky.display.view import printable
-from qw_bluesky.entropy.notices import PSEUDO_RANDOM, WAYS
+from qw_bluesky.entropy.output import PSEUDO_RANDOM, WAYS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

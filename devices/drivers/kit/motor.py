@@ -2,16 +2,17 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from ophyd.status import DeviceStatus
 from pydantic import Field, PositiveFloat
 
 from qw_bluesky.devices.axis import Axis, Stage, WavePlate
-from qw_bluesky.devices.drivers.instrument import ConnectError, Instrument
-from qw_bluesky.devices.drivers.jobs import Job
+from qw_bluesky.devices.drivers.kit.instrument import ConnectError, Instrument, Job
 from qw_bluesky.devices.moves import DeviceError
+from qw_bluesky.files import folded
 
 _FRESH_S = 3.0
 _TOLERANCE = "How far from its target a move may end."
@@ -124,3 +125,23 @@ class MotorPlate(Motor, WavePlate):
 class MotorStage(Motor, Stage):
     class Options(Stage.Options):
         tolerance_mm: PositiveFloat = Field(0.02, description=_TOLERANCE)
+
+
+@dataclass(frozen=True)
+class Roles:
+    """A profile chooses by where the entry stands, and `create` by ``role=`` or else by asking."""
+
+    summary: str
+    plate: type
+    stage: type
+    #: Whether the options, or the instrument that they lead to, are those of a stage.
+    is_stage: Callable[[str, Mapping[str, Any]], bool] = lambda name, options: False
+
+    def __call__(self, *, name: str, role: str | None = None, **options: Any) -> Any:
+        if role is None:
+            units = {word for key in options for word in folded(key).split("_")}
+            stage = "mm" in units or ("deg" not in units and self.is_stage(name, options))
+            role = "stage" if stage else "plate"
+        if role not in ("plate", "stage"):
+            raise ValueError(f"{name}: role must be 'plate' or 'stage', not {role!r}.")
+        return getattr(self, role)(name=name, **options)

@@ -1,13 +1,72 @@
 """What real motors and counters share: a connection, and one job at a time on it."""
 
 import contextlib
+import hashlib
+import tempfile
 import threading
+import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
-from qw_bluesky.devices.drivers.jobs import Job
-from qw_bluesky.devices.drivers.ports import Port, shared_port
+from filelock import FileLock, Timeout
+
+from qw_bluesky.devices.drivers.kit.ports import Port, shared_port
 from qw_bluesky.devices.moves import DeviceError
+
+
+class Cancelled(BaseException):
+    """Unwinds a job that was called off. Handlers of errors let it through."""
+
+
+class Job:
+    """Handed to a driver's blocking methods. They call `check` or `sleep` wherever they wait."""
+
+    def __init__(self) -> None:
+        self._cancelled, self._ending = threading.Event(), threading.RLock()
+
+    def check(self) -> None:
+        """Unwind if the move or the count has been called off."""
+        self.sleep(0)
+
+    def sleep(self, seconds: float) -> None:
+        if self._cancelled.wait(max(seconds, 0)):
+            raise Cancelled
+
+    def poll(self, limit_s: float, every_s: float = 0) -> Iterator[float]:
+        """Yield the time elapsed until `limit_s` has passed, and at least once after that."""
+        start = time.monotonic()
+        while True:
+            self.check()
+            yield (elapsed_s := time.monotonic() - start)
+            if elapsed_s >= limit_s:
+                return
+            self.sleep(every_s)
+
+    def start(
+        self,
+        work: Callable[[], Any],
+        done: Callable[[Any], None],
+        failed: Callable[[Exception], None],
+        *,
+        daemon: bool,
+    ) -> None:
+        def run() -> None:
+            with contextlib.suppress(Cancelled):
+                try:
+                    outcome, end = work(), done
+                except Exception as error:
+                    outcome, end = error, failed
+                with self._ending:
+                    self.check()
+                    end(outcome)
+
+        threading.Thread(target=run, daemon=daemon).start()
+
+    def cancel(self) -> None:
+        """Once this has returned, neither `done` nor `failed` is called."""
+        with self._ending:
+            self._cancelled.set()
 
 
 class ConnectError(DeviceError, ValueError):
@@ -101,3 +160,23 @@ class Instrument:
     def _named(self, error: Exception) -> DeviceError:
         expected = isinstance(error, DeviceError | ValueError | OSError)
         return DeviceError(f"{self.name}: {error if expected else repr(error)}")
+
+
+@contextlib.contextmanager
+def claim(key: str, what: str) -> Iterator[None]:
+    """Hold `key` against this computer's other processes. One that dies lets go of it."""
+    name = f"qw_bluesky-{hashlib.sha256(key.encode()).hexdigest()[:24]}.lock"
+    path = Path(tempfile.gettempdir()) / name  # every user of the computer shares a bench
+    lock = FileLock(path, timeout=0, mode=0o666, thread_local=False, is_singleton=True)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise ConnectError(
+            f"{what} is in use by another process. Close that program or lab first."
+        ) from None
+    except OSError as error:
+        raise ConnectError(f"{what} cannot be locked: {error}.") from None
+    try:
+        yield
+    finally:
+        lock.release()
