@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from qw_bluesky.archive.identity import bench_key
+from qw_bluesky.archive.identity import bench_key, bench_key_0_2
 from qw_bluesky.archive.record import Record
 
 #: Parts of a start document that are long, and much the same in every run.
@@ -23,6 +23,7 @@ class Entry:
     reason: str
     kind: str | None
     bench_key: str
+    bench_key_0_2: str
     fidelity: float | None
     fidelity_low: float | None
     fidelity_high: float | None
@@ -37,6 +38,7 @@ class Entry:
     def of(cls, run: Record) -> "Entry":
         low, high = run.fidelity_interval or (None, None)
         scans, counts = run.streams.get("scans") or [{}], run.streams.get("primary") or [{}]
+        wall_s = run.stop["time"] - run.start["time"] if run.stop else None
         return cls(
             scan_id=run.scan_id,
             uid=run.uid,
@@ -45,12 +47,13 @@ class Entry:
             reason=str((run.stop or {}).get("reason") or ""),
             kind=run.result.get("kind"),
             bench_key=bench_key(run.start),
+            bench_key_0_2=bench_key_0_2(run.start),
             fidelity=run.fidelity,
             fidelity_low=low,
             fidelity_high=high,
             rate_hz=rate_hz(scans[-1]),
             bench_time=counts[-1].get("bench_time"),
-            duration_s=run.result.get("bench_s", run.stop and run.stop["time"] - run.start["time"]),
+            duration_s=run.result.get("bench_s", wall_s),
             start={key: value for key, value in run.start.items() if key not in BULKY},
         )
 
@@ -58,7 +61,9 @@ class Entry:
     def campaign(self) -> Mapping[str, Any]:
         """The start document's ``campaign``, which a user may also have given as plain text."""
         found = self.start.get("campaign")
-        return found if isinstance(found, dict) else {"name": found} if found else {}
+        if isinstance(found, dict):
+            return found
+        return {"name": found} if found else {}
 
     @property
     def target_label(self) -> str:

@@ -2,31 +2,118 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
-# Named one by one, so that a setting added later leaves the stored runs' benches as they were.
-_HARDWARE = ("plates", "awp", "stage", "mode_positions_mm", "mode_spacing_mm")
-_FLAWS = (
-    *("seed", "zero_error_deg", "retardance_error_rad", "backlash_deg", "phase_error_rad"),
-    *("visibility", "fibre_rotation_deg", "centre_error_mm", "coupling_spread"),
+from qw_bluesky.files import folded
+
+# The settings that move optics are named one by one, with their defaults. So neither a default
+# that is written out nor a setting that a later release adds changes a bench's key.
+AXIS_DEFAULTS = {
+    "zero_offset_deg": 0,
+    "zero_offset_mm": 0,
+    "home_offset_deg": 4,
+    "home_offset_mm": 1,
+    "home_direction": "reverse",
+    "counts_per_mm": 34555,
+}
+TWIN_DEFAULTS = {
+    "seed": 0,
+    "zero_error_deg": 0,
+    "retardance_error_rad": 0,
+    "backlash_deg": 0,
+    "phase_error_rad": 0,
+    "visibility": 1,
+    "fibre_rotation_deg": 0,
+    "centre_error_mm": 0,
+    "coupling_spread": 0,
+}
+_OUR_DRIVERS = ("apt", "elliptec", "epics_motor", "manual", "sim_plate", "sim_stage")
+# Any option of another package's driver may move optics, unless its name has one of these words.
+_HARMLESS = re.compile(
+    r"(^|_)(name|port|address|prefix|ioc|host|serial|limits|tolerance|timeout|retries|speed"
+    r"|velocity|acceleration|backlash|step)(_|$)"
 )
 
 
 def bench_key(start: Mapping[str, Any]) -> str:
-    """Equal for the start documents of one profile's mounts and stage, and of one twin's flaws."""
+    """A short word that is the same for all start documents with the same `bench_facts`."""
+    return _digest(bench_facts(start))
+
+
+def bench_facts(start: Mapping[str, Any]) -> dict[str, object]:
+    """What tells a run's bench from another, however its profile was written."""
+    settings = start.get("profile_settings") or {}
+    steps = settings.get("steps", start.get("steps"))
+    facts = {"name": start.get("profile"), "steps": steps, "simulated": start.get("simulated")}
+    if settings.get("stage"):
+        spaced = [settings.get("mode_spacing_mm", 4) * mode for mode in range(steps + 1)]
+        facts["mode_positions_mm"] = _plain(settings.get("mode_positions_mm") or spaced)
+    for axis, entry in _axes(settings).items():
+        facts |= {f"{axis}.{key}": value for key, value in _axis_facts(entry).items()}
+    twin = _not_default(settings.get("twin") or {}, TWIN_DEFAULTS)
+    return facts | {f"twin.{key}": value for key, value in twin.items()}
+
+
+def _axes(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The entry of each mount and of the stage. One entry may stand for a whole list."""
+    plates, awp = settings.get("plates") or [], settings.get("awp") or []
+    if not isinstance(plates, list):
+        plates = [[plates] * (step + 1) for step in range(settings["steps"])]
+    if not isinstance(awp, list):
+        awp = [awp] * 3
+    axes = {f"hwp_{i}_{j}": entry for i, row in enumerate(plates) for j, entry in enumerate(row)}
+    axes.update(zip(("awp_qwp1", "awp_hwp", "awp_qwp2"), awp, strict=False))
+    return axes | {"stage": settings.get("stage") or {}}
+
+
+def _axis_facts(entry: Mapping[str, Any]) -> dict[str, object]:
+    options = {folded(key): value for key, value in entry.items()}
+    counted: dict[str, object] = {"driver": None}
+    if folded(options.get("driver")) not in _OUR_DRIVERS:
+        counted |= {key: None for key in options if not _HARMLESS.search(key)}
+    return _not_default(options, counted | AXIS_DEFAULTS)
+
+
+def _not_default(given: Mapping[str, Any], defaults: Mapping[str, object]) -> dict[str, object]:
+    values = {key: _plain(given[key]) for key in defaults if given.get(key) is not None}
+    return {key: value for key, value in values.items() if value != defaults[key]}
+
+
+def _plain(value: Any) -> object:
+    """The same for 4, 4.0 and "4", and for a word in any letter case."""
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    if isinstance(value, int):
+        return value
+    try:
+        number = round(float(value), 9)
+    except (TypeError, ValueError):
+        return folded(value)
+    return int(number) if number.is_integer() else number
+
+
+def bench_key_0_2(start: Mapping[str, Any]) -> str:
+    """The key that release 0.2.0 printed for this run. It still finds the run."""
+
+    def stripped(value: object) -> object:
+        if isinstance(value, Mapping):
+            return {k: stripped(v) for k, v in value.items() if v is not None and k != "port"}
+        return [stripped(item) for item in value] if isinstance(value, list) else value
+
     settings = start.get("profile_settings") or {}
     twin = settings.get("twin") or {}
-    facts = [
-        [start.get(key) for key in ("profile", "steps", "simulated")],
-        _essence([settings.get(key) for key in _HARDWARE]),
-        [twin.get(key) for key in _FLAWS],
-    ]
+    hardware = ("plates", "awp", "stage", "mode_positions_mm", "mode_spacing_mm")
+    flaws = list(TWIN_DEFAULTS)[:9]  # those that it knew, in its order
+    return _digest(
+        [
+            [start.get(key) for key in ("profile", "steps", "simulated")],
+            [stripped(settings.get(key)) for key in hardware],
+            [twin.get(key) for key in flaws],
+        ]
+    )
+
+
+def _digest(facts: object) -> str:
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
-
-
-def _essence(value: Any) -> Any:
-    """Without what is unset, and without ports, which change when a cable is plugged in again."""
-    if isinstance(value, Mapping):
-        return {k: _essence(item) for k, item in value.items() if item is not None and k != "port"}
-    return [_essence(item) for item in value] if isinstance(value, list) else value

@@ -17,7 +17,7 @@ from qw_bluesky.archive.record import Record
 from qw_bluesky.archive.run_file import RunFile
 
 # The number goes up whenever an entry or a fact changes, so that releases can share a folder.
-_NAME = "index-1.db"
+_NAME = "index-2.db"
 _SCHEMA = """
 BEGIN IMMEDIATE;
 CREATE TABLE IF NOT EXISTS runs (

@@ -36,6 +36,7 @@ def facts(entry: Entry) -> set[str]:
     start, name = entry.start, str(entry.start.get("target_name"))
     found = {fact(key, value) for key, value in leaves(start)}
     found |= {fact(f"/{key}", getattr(entry, key)) for key in ("status", "kind", "bench_key")}
+    found.add(fact("/bench_key", entry.bench_key_0_2))
     found.add(fact("/campaign", entry.campaign.get("name")))
     if "target_name" in start:
         found |= {

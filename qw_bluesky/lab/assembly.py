@@ -9,8 +9,7 @@ from qw_bluesky.devices.abilities import ARRAY_SIGNALS
 from qw_bluesky.devices.drivers.kit.instrument import ConnectError, Instrument, claim
 from qw_bluesky.devices.factory import build
 from qw_bluesky.devices.sim.twin import Twin
-from qw_bluesky.lab.profile import DeviceEntry, Profile, entries
-from qw_bluesky.walk.arrays import plate_count, row_slice
+from qw_bluesky.lab.profile import DeviceEntry, Entries, Profile, entries, plate_names
 
 
 def assemble(profile: Profile) -> tuple[Bench, Twin | None]:
@@ -21,10 +20,10 @@ def assemble(profile: Profile) -> tuple[Bench, Twin | None]:
         try:
             reserve(profile, planned, resources)
             devices = connect(planned, twin, resources)
-            for device in devices:
+            for device in devices.values():
                 if isinstance(device, Exception):
                     raise device
-            bench = arrange(profile, devices, twin)
+            bench = arrange(profile, planned, devices, twin)
         except ValueError as error:
             kind = ConnectError if isinstance(error, ConnectError) else ValueError
             raise kind(f"Profile {profile.name}: {error}") from error.__cause__
@@ -32,60 +31,61 @@ def assemble(profile: Profile) -> tuple[Bench, Twin | None]:
     return bench, twin
 
 
-def reserve(profile: Profile, planned: list[DeviceEntry], resources: contextlib.ExitStack) -> None:
+def reserve(profile: Profile, planned: Entries, resources: contextlib.ExitStack) -> None:
     """Keep other processes off a real bench, even one whose drivers have nothing to lock."""
     if profile.path and not all(entry.is_twin for entry in planned):
         resources.enter_context(claim(f"profile {profile.path}", "The bench"))
 
 
 def connect(
-    planned: list[DeviceEntry],
-    twin: Twin | None,
-    resources: contextlib.ExitStack,
-    *,
-    all_: bool = False,
-) -> list[Any]:
-    """Each entry's device, or its error. Separate ports and records are reached at the same time.
+    planned: Entries, twin: Twin | None, resources: contextlib.ExitStack, *, try_all: bool = False
+) -> dict[str, Any]:
+    """Each device or its error, by name. Separate ports and records are reached at the same time.
 
-    Unless `all_` is set, what follows a failure on the same port is not tried, and is left out.
+    Unless `try_all` is set, what follows a failure on the same port is not tried, and is left out.
     """
-    made: dict[int, Any] = {}
+    made: dict[str, Any] = {}
+    twin_slots = {entry.name: slot for slot, entry in enumerate(planned)}
 
-    def make(slots: list[int]) -> None:
-        for slot in slots:
-            entry, options = planned[slot], planned[slot].options
+    def make(in_turn: list[DeviceEntry]) -> None:
+        for entry in in_turn:
+            options = dict(entry.options)
             if entry.is_twin:
-                options = options | {"twin": twin}
-                options |= {"slot": slot} if entry.role == "plate" else {}
+                options["twin"] = twin
+                if entry.role == "plate":
+                    options["slot"] = twin_slots[entry.name]
             try:
-                made[slot] = device = build(entry.maker, entry.name, options)
+                made[entry.name] = device = build(entry.maker, entry.name, options)
             except Exception as error:
-                made[slot] = error
-                if not all_:
+                made[entry.name] = error
+                if not try_all:
                     return
             else:
                 if callable(close := getattr(device, "close", None)):
                     resources.callback(close)
 
-    lines: dict[tuple[str, ...], list[int]] = {}
-    for slot, entry in enumerate(planned):
-        lines.setdefault(entry.place[:1], []).append(slot)
-    here = lines.pop((), [])  # a lab's own classes may not care for threads
+    by_port: dict[tuple[str, ...], list[DeviceEntry]] = {}
+    for entry in planned:
+        by_port.setdefault(entry.place[:1], []).append(entry)
+    without_port = by_port.pop((), [])  # on this thread: a lab's own classes may not bear others
     with ThreadPoolExecutor(16) as pool:
-        pool.map(make, lines.values())
-        make(here)
-    return [made[slot] for slot in sorted(made)]
+        pool.map(make, by_port.values())
+        make(without_port)
+    return {entry.name: made[entry.name] for entry in planned if entry.name in made}
 
 
-def arrange(profile: Profile, devices: list[Any], twin: Twin | None) -> Bench:
-    """The bench of these devices, which are in the order of `entries`."""
-    plates, counter = plate_count(profile.steps), devices[-1]
+def arrange(
+    profile: Profile, planned: Entries, devices: dict[str, Any], twin: Twin | None
+) -> Bench:
+    """The bench of the devices that `connect` made."""
+    mounts = {name: devices[entry.name] for name, entry in planned.mounts.items()}
+    counter = devices[planned.counter.name]
     if profile.stage is None and not hasattr(counter, ARRAY_SIGNALS[0]):
         raise ValueError(f"a stage is required, since {counter.name} is not a detector array.")
     bench = Bench(
-        plates=[devices[row_slice(row)] for row in range(profile.steps)],
-        awp=devices[plates : plates + 3],
-        stage=devices[-2] if profile.stage else None,
+        plates=[[mounts[name] for name in row] for row in plate_names(profile.steps)],
+        awp=[devices[entry.name] for entry in planned.awp.values()],
+        stage=devices[planned.stage.name] if planned.stage else None,
         counter=counter,
         mode_positions_mm=profile.positions_mm,
         plate_step_deg=profile.plate_step_deg,
@@ -97,8 +97,8 @@ def arrange(profile: Profile, devices: list[Any], twin: Twin | None) -> Bench:
         metadata={
             "profile": profile.name,
             "profile_settings": profile.model_dump(mode="json"),
-            "seed": twin and twin.settings.seed,
-            "noise_seed": twin and twin.noise_seed,
+            "seed": twin.settings.seed if twin else None,
+            "noise_seed": twin.noise_seed if twin else None,
         },
     )
     if twin:

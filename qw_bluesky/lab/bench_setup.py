@@ -27,6 +27,7 @@ from qw_bluesky.lab.profile import (
     entries,
     is_a,
     maker_for,
+    plate_names,
 )
 from qw_bluesky.plans.stubs import check_scan
 
@@ -63,10 +64,10 @@ def template(file: str, steps: int, plates: str, awp: str, stage: str, counter: 
 
     lines += ["# The walk's half-wave plates: a row for each step, each from -x to +x."]
     lines += [*writer.notes(plates, "plate"), "plates:"]
-    for row in range(steps):
-        for site in range(row + 1):
+    for row in plate_names(steps):
+        for site, name in enumerate(row):
             entry = writer.entry(plates, "plate")
-            lines.append(f"  {' ' if site else '-'} - {entry}  # hwp_{row}_{site}")
+            lines.append(f"  {' ' if site else '-'} - {entry}  # {name}")
 
     lines += ["", "# QWP, HWP and QWP, in the order that the incoming H light meets them."]
     lines += [*writer.notes(awp, "plate"), "awp:"]
@@ -84,10 +85,12 @@ def template(file: str, steps: int, plates: str, awp: str, stage: str, counter: 
 
 
 class _Writer:
+    """Writes the entries of a template, each with a port or an address of its own."""
+
     def __init__(self) -> None:
         self.needs_twin = False
         self._ports, self._records = itertools.count(), itertools.count(1)
-        self._noted: set[Any] = set()
+        self._noted: set[object] = set()
         self._addresses = self._bus()
 
     def notes(self, driver: str, role: str) -> list[str]:
@@ -111,7 +114,8 @@ class _Writer:
 
     def entry(self, driver: str, role: str) -> str:
         maker = self._maker(driver, role)
-        self.needs_twin |= is_a(maker, SimDevice)
+        if is_a(maker, SimDevice):
+            self.needs_twin = True
         values: dict[str, Any] = {"driver": driver if ":" in driver else folded(driver)}
         options = options_of(maker)
         if values["driver"] == "elliptec":
@@ -143,7 +147,7 @@ class _Writer:
             yield from ((port, f"{address:X}") for address in range(BUS_SIZE))
 
 
-def _scalar(value: Any) -> str:
+def _scalar(value: object) -> str:
     plain = isinstance(value, str) and value.replace("/", "").replace("_", "").isalnum()
     return str(value) if plain and len(value) > 1 else json.dumps(value)
 
@@ -161,7 +165,8 @@ def describe_driver(name: str) -> dict[str, Any]:
             if maker := maker_for(name, role):
                 row["roles"].append(role)
                 row["options"][role] = options_of(maker)
-        getattr(maker_for(name, row["roles"][0]), "check_installed", lambda: None)()
+        if hasattr(maker := maker_for(name, row["roles"][0]), "check_installed"):
+            maker.check_installed()
     except ValueError as error:
         row["problem"] = str(error)
     return row
@@ -191,8 +196,9 @@ def check_bench(profile: Profile) -> dict[str, Any]:
     rows, problems = [], []
     with contextlib.ExitStack() as resources:
         reserve(profile, planned, resources)
-        devices = connect(planned, twin, resources, all_=True)
-        for entry, device in zip(planned, devices, strict=True):
+        devices = connect(planned, twin, resources, try_all=True)
+        for entry in planned:
+            device = devices[entry.name]
             row = {"name": entry.name, "driver": entry.driver, "where": _where(entry)}
             try:
                 if isinstance(device, Exception):
@@ -203,10 +209,12 @@ def check_bench(profile: Profile) -> dict[str, Any]:
                 rows.append(row | nothing | {"ok": False})
                 named = str(error).startswith(entry.name)
                 problems.append(str(error) if named else f"{entry.name}: {error}")
-        simulated = profile.simulated or any(getattr(d, "simulated", False) for d in devices)
+        simulated = profile.simulated or any(
+            getattr(d, "simulated", False) for d in devices.values()
+        )
         if not problems:
             try:
-                check_scan(arrange(profile, devices, twin), None)
+                check_scan(arrange(profile, planned, devices, twin), None)
             except ValueError as error:
                 problems.append(str(error))
     outcome = {"profile": profile.name, "ok": not problems, "simulated": simulated}

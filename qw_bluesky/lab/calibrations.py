@@ -1,12 +1,17 @@
 """Carrying a calibration over to the next time that its bench is opened."""
 
-from qw_bluesky.archive.identity import bench_key
+import logging
+
+from qw_bluesky.archive.identity import bench_facts, bench_key
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.lab.runs import Runs
 
+_MOST_CHANGES_SHOWN = 4
+log = logging.getLogger(__name__)
+
 
 def restore_calibration(bench: Bench, runs: Runs) -> None:
-    """Adopt the latest calibration or alignment of this very bench, if there is one."""
+    """Adopt this bench's latest calibration or alignment, and warn of one that an edit has lost."""
     key = bench_key(bench.start_metadata())
     latest = [
         run
@@ -15,3 +20,33 @@ def restore_calibration(bench: Bench, runs: Runs) -> None:
     ]
     if latest:
         bench.adopt(max(latest, key=lambda run: run.scan_id).result)
+    for kind in ("calibration", "alignment"):
+        if not bench.start_metadata()[f"{kind}_uid"] and (loss := _loss(kind, bench, runs)):
+            log.warning("%s Undo the edit, or measure it again with 'qw calibrate'.", loss)
+            return
+
+
+def _loss(kind: str, bench: Bench, runs: Runs) -> str | None:
+    """Which run of this kind the bench had before its profile was edited, and what has changed."""
+    start = bench.start_metadata()
+    now, seen = bench_facts(start), {bench_key(start)}
+    # A twin with another seed or number of steps is another bench, and has lost nothing.
+    same_twin = {} if start.get("seed") is None else {key: start[key] for key in ("seed", "steps")}
+    for entry in runs.entries(kind=kind, status="success", **same_twin):
+        if entry.bench_key in seen:
+            continue
+        seen.add(entry.bench_key)
+        then = bench_facts(runs[entry.uid].start)
+        changes = [
+            f"{key} was {then.get(key, 'unset')} and is {now.get(key, 'unset')}"
+            for key in then | now
+            if then.get(key) != now.get(key)
+        ]
+        if then["name"] == now["name"] or len(changes) == 1:  # edited, or only renamed
+            shown = "; ".join(changes[:_MOST_CHANGES_SHOWN])
+            if len(changes) > _MOST_CHANGES_SHOWN:
+                shown += f"; and {len(changes) - _MOST_CHANGES_SHOWN} more"
+            return (
+                f"The {kind} of run {entry.scan_id} is not used, as the profile differs: {shown}."
+            )
+    return None

@@ -16,15 +16,19 @@ from qw_bluesky.devices.sim.mechanics import Mechanism
 from qw_bluesky.devices.sim.twin import Twin
 from qw_bluesky.files import folded, positive, suggestion
 from qw_bluesky.lab.bench_setup import BUS_SIZE
-from qw_bluesky.lab.profile import DeviceEntry, entries, load_profile, maker_for
+from qw_bluesky.lab.profile import DeviceEntry, entries, load_profile, maker_for, plate_names
 
 MOTORS, COUNTERS = ("elliptec", "apt", "epics_motor"), ("tdc1", "epics_scaler")
 MARK = "# Written by qw emulate, and of use while that runs. Every run on it is simulated.\n"
+#: An emulator, and the options that lead a driver to it.
+_Started = tuple[object, dict[str, Any]]
 _LONGEST_MM = {"elliptec": 60, "apt": 50, "epics_motor": 1000}
 
 
 @dataclass
 class Emulation:
+    """Running emulators, as `emulate` yields them."""
+
     #: The profile that points at the emulators.
     profile: Path
     twin: Twin
@@ -53,8 +57,10 @@ def emulate(
     motors, counter
         The drivers to use. By default a device keeps its own if that has an emulator, and else
         gets ``elliptec`` or ``tdc1``.
-    steps, seed
-        As for `open_lab`.
+    steps
+        A twin's number of steps, in place of the profile's.
+    seed
+        Fixes the twin's flaws and its counting noise.
     speed
         How many times as fast as life moves and gates end.
     """
@@ -63,10 +69,10 @@ def emulate(
     motors, counter = _choice(motors, MOTORS), _choice(counter, COUNTERS)
     counter = counter or ("epics_scaler" if motors == "epics_motor" else None)
     source = load_profile(profile, steps=steps)
-    if source.stage is None:
-        raise ValueError(f"Profile {source.name} has a detector array, which has no emulator.")
     planned, positions = entries(source), source.positions_mm
-    if min(positions) == 0 and planned[-2].is_twin:  # leave room to align before the end stop
+    if planned.stage is None:
+        raise ValueError(f"Profile {source.name} has a detector array, which has no emulator.")
+    if min(positions) == 0 and planned.stage.is_twin:  # leave room to align before the end stop
         positions = [position + 2 for position in positions]
     optics = (source if source.twin else load_profile("sim")).twin
     assert optics is not None
@@ -77,21 +83,21 @@ def emulate(
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="qw-")))
         emulation = Emulation(folder / "emulated.yaml", twin)
         builder = _Builder(emulation, positive("speed", speed), max(positions), stack)
-        for entry, mechanism in zip(planned, twin.mounts.values(), strict=False):
-            builder.add(entry, motors, mechanism)
-        builder.add(planned[-1], counter, twin.stage)
+        axes = {
+            name: builder.add(entry, motors, twin.mounts[name])
+            for name, entry in planned.axes().items()
+        }
+        detector = builder.add(planned.counter, counter, twin.stage)
         if builder.ioc:
             builder.ioc.start()
-        *plates, stage, detector = emulation.entries.values()
-        rows = iter(plates)
         kept = source.model_dump(mode="json", exclude_unset=True, exclude={"twin"})
         content = kept | {
             "name": f"{source.name}-emulated",
             "simulated": True,
             "mode_positions_mm": positions,
-            "plates": [[next(rows) for _ in range(row + 1)] for row in range(source.steps)],
-            "awp": plates[-3:],
-            "stage": stage,
+            "plates": [[axes[name] for name in row] for row in plate_names(source.steps)],
+            "awp": [axes[name] for name in planned.awp],
+            "stage": axes["stage"],
             "counter": detector,
         }
         text = yaml.safe_dump(content, sort_keys=False, default_flow_style=None, width=200)
@@ -109,7 +115,7 @@ def _choice(driver: str | None, choices: tuple[str, ...]) -> str | None:
 
 
 class _Builder:
-    """The emulators are imported as they are needed: EPICS is optional, and POSIX not a given."""
+    """Starts emulators. Each is imported only when needed, since it needs EPICS or POSIX."""
 
     def __init__(
         self, emulation: Emulation, speed: float, farthest_mm: float, stack: contextlib.ExitStack
@@ -120,7 +126,8 @@ class _Builder:
         self._unaddressed = 0
         self.ioc: Any = None
 
-    def add(self, entry: DeviceEntry, driver: str | None, mechanism: Mechanism) -> None:
+    def add(self, entry: DeviceEntry, driver: str | None, mechanism: Mechanism) -> dict[str, Any]:
+        """Start an emulator for the device, and return its entry in the new profile."""
         choices = COUNTERS if entry.role == "counter" else MOTORS
         driver = driver or (entry.driver if entry.driver in choices else choices[0])
         maker = maker_for(driver, entry.role)
@@ -135,23 +142,23 @@ class _Builder:
         if entry.role == "stage" and self._farthest_mm > _LONGEST_MM[driver]:
             raise ValueError(f"A mode at {self._farthest_mm:g} mm is beyond any {driver} stage.")
         where = "prefix" if driver.startswith("epics") else "port"
-        o = maker.Options.parse({where: "new"} | given, entry.name)
-        offset = getattr(o, "zero_offset_deg", 0) + getattr(o, "zero_offset_mm", 0)
+        options = maker.Options.parse({where: "new"} | given, entry.name)
+        offset = getattr(options, "zero_offset_deg", 0) + getattr(options, "zero_offset_mm", 0)
         mechanism.zero_error -= offset  # the plate sits in its mount where the profile says
-        instrument, wiring = getattr(self, f"_{driver}")(entry, o, mechanism)
+        instrument, wiring = getattr(self, f"_{driver}")(entry, options, mechanism)
         self._emulation.instruments[entry.name] = instrument
         named = {"driver": driver, "name": entry.name}
+        # The wiring is written first, and also replaces the real bench's.
         self._emulation.entries[entry.name] = named | wiring | given | wiring
+        return self._emulation.entries[entry.name]
 
     def _port(self, name: str) -> Path:
         return self._emulation.profile.with_name(name)
 
-    def _elliptec(
-        self, entry: DeviceEntry, o: Any, mechanism: Mechanism
-    ) -> tuple[Any, dict[str, Any]]:
+    def _elliptec(self, entry: DeviceEntry, options: Any, mechanism: Mechanism) -> _Started:
         from qw_bluesky.devices.emulators.elliptec import ElliptecBus, Module
 
-        key, address = o.place[0], o.address
+        key, address = options.place[0], options.address
         if entry.driver != "elliptec":
             key, index = divmod(self._unaddressed, BUS_SIZE)
             address, self._unaddressed = f"{index:X}", self._unaddressed + 1
@@ -162,39 +169,39 @@ class _Builder:
         bus.modules[address] = Module(mechanism, 14 if entry.role == "plate" else 20)
         return bus, {"port": bus.port, "address": address}
 
-    def _apt(self, entry: DeviceEntry, o: Any, mechanism: Mechanism) -> tuple[Any, dict[str, Any]]:
+    def _apt(self, entry: DeviceEntry, options: Any, mechanism: Mechanism) -> _Started:
         from qw_bluesky.devices.emulators.apt import AptUnit
 
-        stage, counts = o.stage or "K10CR1", getattr(o, "counts_per_mm", None)
+        stage, counts = options.stage or "K10CR1", getattr(options, "counts_per_mm", None)
         unit = AptUnit(self._port(f"apt_{entry.name}"), mechanism, stage, self._speed, counts)
         return self._stack.enter_context(unit), {"port": unit.port}
 
-    def _tdc1(self, entry: DeviceEntry, o: Any, _: Mechanism) -> tuple[Any, dict[str, Any]]:
+    def _tdc1(self, entry: DeviceEntry, options: Any, _: Mechanism) -> _Started:
         from qw_bluesky.devices.emulators.tdc1 import TDC1Unit
 
         twin = self._emulation.twin
-        unit = TDC1Unit(self._port("tdc1"), twin, self._speed, o.inputs(), o.pairs_window_ns)
+        unit = TDC1Unit(
+            self._port("tdc1"), twin, self._speed, options.inputs(), options.pairs_window_ns
+        )
         wiring: dict[str, Any] = {"port": unit.port}
-        if "dead_time_ns" not in o.model_fields_set:
+        if "dead_time_ns" not in options.model_fields_set:
             wiring["dead_time_ns"] = twin.settings.dead_time_ns
         return self._stack.enter_context(unit), wiring
 
-    def _epics_motor(
-        self, entry: DeviceEntry, o: Any, mech: Mechanism
-    ) -> tuple[Any, dict[str, Any]]:
+    def _epics_motor(self, entry: DeviceEntry, options: Any, mechanism: Mechanism) -> _Started:
         from qw_bluesky.devices.emulators.ioc import MotorRecord
 
         units, end = ("deg", 720) if entry.role == "plate" else ("mm", _LONGEST_MM["epics_motor"])
-        return self._serve(entry, MotorRecord(mech, units, (-end, end), self._speed))
+        return self._serve(entry, MotorRecord(mechanism, units, (-end, end), self._speed))
 
-    def _epics_scaler(self, entry: DeviceEntry, o: Any, _: Mechanism) -> tuple[Any, dict[str, Any]]:
+    def _epics_scaler(self, entry: DeviceEntry, options: Any, _: Mechanism) -> _Started:
         from qw_bluesky.devices.emulators.ioc import ScalerRecord
 
-        channels = o.coincidence_channel, o.signal_channel, o.herald_channel
+        channels = options.coincidence_channel, options.signal_channel, options.herald_channel
         twin = self._emulation.twin
-        return self._serve(entry, ScalerRecord(twin, o.window_ns, channels, self._speed))
+        return self._serve(entry, ScalerRecord(twin, options.window_ns, channels, self._speed))
 
-    def _serve(self, entry: DeviceEntry, record: Any) -> tuple[Any, dict[str, Any]]:
+    def _serve(self, entry: DeviceEntry, record: object) -> _Started:
         from qw_bluesky.devices.emulators.ioc import IOC
 
         if self.ioc is None:

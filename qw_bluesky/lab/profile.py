@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from importlib.resources import files
 from pathlib import Path
@@ -31,6 +32,8 @@ from qw_bluesky.files.models import Settings
 from qw_bluesky.walk.arrays import plate_count
 
 MAX_BENCH_STEPS = 255
+AWP_NAMES = ("awp_qwp1", "awp_hwp", "awp_qwp2")
+KINDS = {"plate": WavePlate, "stage": Stage, "counter": Counter}
 # What the catalog takes as the start of a column's name.
 _NAME = re.compile(r"(?!ts_)[a-z][a-z0-9_]{0,39}")
 
@@ -58,6 +61,8 @@ _ForAll = Annotated[DeviceSpec, Tag("all")]
 
 
 class Profile(Settings):
+    """A bench as its file describes it."""
+
     name: str
     steps: Annotated[int, Field(ge=1, le=MAX_BENCH_STEPS)]
     plate_step_deg: PositiveFloat | None = 0.25
@@ -115,15 +120,26 @@ class Profile(Settings):
         """The file that it was read from."""
         return self._path
 
-    def mounts(self) -> list[tuple[str, DeviceSpec]]:
-        """Each rotation mount's default name and entry: the walk's row by row, then the AWP's."""
-        plates, awp = self.plates, self.awp
-        walk = [
-            (f"hwp_{row}_{site}", plates[row][site] if isinstance(plates, list) else plates)
-            for row in range(self.steps)
-            for site in range(row + 1)
-        ]
-        return [*walk, *zip(AWP_NAMES, awp if isinstance(awp, list) else [awp] * 3, strict=True)]
+    def set_path(self, path: Path) -> None:
+        self._path = path.resolve()
+
+    def walk_mounts(self) -> dict[str, DeviceSpec]:
+        """The walk's rotation mounts by their default names, row by row."""
+        return {
+            name: self.plates[row][site] if isinstance(self.plates, list) else self.plates
+            for row, names in enumerate(plate_names(self.steps))
+            for site, name in enumerate(names)
+        }
+
+    def awp_mounts(self) -> dict[str, DeviceSpec]:
+        """The AWP's mounts by their default names, in the order that light meets them."""
+        specs = self.awp if isinstance(self.awp, list) else [self.awp] * 3
+        return dict(zip(AWP_NAMES, specs, strict=True))
+
+
+def plate_names(steps: int) -> list[list[str]]:
+    """The default names of the walk's plates, in a row for each step."""
+    return [[f"hwp_{row}_{site}" for site in range(row + 1)] for row in range(steps)]
 
 
 def load_profile(
@@ -143,7 +159,7 @@ def load_profile(
         content = loaded.model_dump()
         content["twin"] |= overrides
         loaded = Profile.parse(content | ({} if steps is None else {"steps": steps}), where)
-    loaded._path = path.resolve()
+    loaded.set_path(path)
     entries(loaded)
     return loaded
 
@@ -161,12 +177,10 @@ def _find(profile: str | os.PathLike[str]) -> Path:
     return path
 
 
-AWP_NAMES = ("awp_qwp1", "awp_hwp", "awp_qwp2")
-KINDS = {"plate": WavePlate, "stage": Stage, "counter": Counter}
-
-
 @dataclass(frozen=True)
 class DeviceEntry:
+    """One device of a profile, checked against its driver but not yet connected."""
+
     name: str
     #: One of `KINDS`.
     role: str
@@ -174,7 +188,7 @@ class DeviceEntry:
     maker: Any
     options: dict[str, Any]
     #: The options with their defaults, if the driver declares them.
-    settings: Any
+    settings: Settings | None
 
     @property
     def place(self) -> tuple[str, ...]:
@@ -185,7 +199,24 @@ class DeviceEntry:
         return is_a(self.maker, SimDevice)
 
 
-def is_a(maker: Any, kind: Any) -> bool:
+@dataclass(frozen=True)
+class Entries:
+    """A profile's devices in their roles. The mounts go by their default names."""
+
+    mounts: dict[str, DeviceEntry]
+    awp: dict[str, DeviceEntry]
+    stage: DeviceEntry | None
+    counter: DeviceEntry
+
+    def axes(self) -> dict[str, DeviceEntry]:
+        """All that moves, by its default name."""
+        return self.mounts | self.awp | ({"stage": self.stage} if self.stage else {})
+
+    def __iter__(self) -> Iterator[DeviceEntry]:
+        return iter([*self.axes().values(), self.counter])
+
+
+def is_a(maker: object, kind: type | tuple[type, ...]) -> bool:
     return isinstance(maker, type) and issubclass(maker, kind)
 
 
@@ -197,29 +228,34 @@ def maker_for(driver: str, role: str) -> Any:
     return None if is_a(maker, others) else maker
 
 
-def entries(profile: Profile) -> list[DeviceEntry]:
-    """The plates row by row, the AWP's plates, any stage and the counter."""
-    slots = [(name, "plate", spec) for name, spec in profile.mounts()]
-    slots += [("stage", "stage", profile.stage)] if profile.stage else []
-    found: list[DeviceEntry] = []
-    shared: dict[int, DeviceEntry] = {}  # one line can stand for thousands of plates
+def entries(profile: Profile) -> Entries:
+    """Check the devices against their drivers and each other, without connecting."""
+    checked: dict[tuple[int, str], DeviceEntry] = {}  # one line can stand for thousands of plates
     names: set[str] = set()
     places: dict[str, list[DeviceEntry]] = {}
-    for default, role, spec in [*slots, ("counter", "counter", profile.counter)]:
-        name = spec.name or default
+
+    def check(default_name: str, role: str, spec: DeviceSpec) -> DeviceEntry:
+        name = spec.name or default_name
         try:
-            if id(spec) not in shared or shared[id(spec)].role != role:
-                shared[id(spec)] = _entry(profile, name, role, spec)
-            entry = replace(shared[id(spec)], name=name)
+            if (id(spec), role) not in checked:
+                checked[id(spec), role] = _entry(profile, name, role, spec)
+            entry = replace(checked[id(spec), role], name=name)
             if name in names:
                 raise ValueError(f"2 devices are named {name!r}. Give each role its own name.")
             if entry.place:
                 _take_place(entry, places.setdefault(entry.place[0], []))
         except ValueError as error:
-            raise ValueError(f"{_where(profile, default, spec, str(error))}: {error}") from None
+            where = _where(profile, default_name, spec, str(error))
+            raise ValueError(f"{where}: {error}") from None
         names.add(name)
-        found.append(entry)
-    return found
+        return entry
+
+    return Entries(
+        mounts={name: check(name, "plate", spec) for name, spec in profile.walk_mounts().items()},
+        awp={name: check(name, "plate", spec) for name, spec in profile.awp_mounts().items()},
+        stage=check("stage", "stage", profile.stage) if profile.stage else None,
+        counter=check("counter", "counter", profile.counter),
+    )
 
 
 def _entry(profile: Profile, name: str, role: str, spec: DeviceSpec) -> DeviceEntry:
@@ -234,12 +270,11 @@ def _entry(profile: Profile, name: str, role: str, spec: DeviceSpec) -> DeviceEn
         return DeviceEntry(name, role, driver, maker, options, None)
     assert declared is not None
     declared.parse(options, name)
-    given = profile.model_fields_set
-    inherited = {
-        "step_deg": is_a(maker, (SimDevice, ManualPlate)) and profile.plate_step_deg,
-        "tolerance_deg": profile.plate_tolerance_deg,
-        "tolerance_mm": "stage_tolerance_mm" in given and profile.stage_tolerance_mm,
-    }
+    inherited = {"tolerance_deg": profile.plate_tolerance_deg}
+    if is_a(maker, (SimDevice, ManualPlate)):
+        inherited["step_deg"] = profile.plate_step_deg
+    if "stage_tolerance_mm" in profile.model_fields_set:
+        inherited["tolerance_mm"] = profile.stage_tolerance_mm
     own = set(map(folded, options))
     for key, value in inherited.items():
         if value and key in declared.model_fields and key not in own:

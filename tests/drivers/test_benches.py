@@ -66,7 +66,7 @@ def test_no_plan_names_a_driver():
     [("0", "0"), ("'0'", "0"), ("A", "A"), ("a", "A"), ("10", "A"), ("0xA", "A"), ("02", "2")],
 )
 def test_an_address_is_read_as_it_was_meant(typed, meant):
-    assert entries(load(BENCH % typed))[0].settings.address == meant
+    assert entries(load(BENCH % typed)).mounts["hwp_0_0"].settings.address == meant
 
 
 @pytest.mark.parametrize(
@@ -104,8 +104,8 @@ def test_the_names_of_a_com_port_are_one():
 def test_init_writes_a_valid_profile_and_replaces_none(steps, plates, counter):
     qw("init", "--steps", steps, "--plates", plates, "--counter", counter)
     found = entries(load_profile("bench.yaml"))
-    assert len(found) == steps * (steps + 1) // 2 + 5
-    assert (found[0].driver, found[-1].driver) == (plates, counter)
+    assert len(list(found)) == steps * (steps + 1) // 2 + 5
+    assert (found.mounts["hwp_0_0"].driver, found.counter.driver) == (plates, counter)
     assert "exists" in str(qw("init", status=1).exception)
 
 

@@ -5,7 +5,6 @@ import pytest
 from matplotlib import dates
 
 from qw_bluesky import CoinTable, open_lab, open_runs
-from qw_bluesky.archive.identity import bench_key
 from qw_bluesky.plans import align_coupler, hold, measure, train_and_measure
 
 
@@ -27,14 +26,6 @@ def test_the_best_table_is_the_best_on_this_bench_under_any_name(history):
     assert open_runs().best(weights, profile="ideal").uid == elsewhere["uid"]
     with open_lab("sim", seed=2) as lab, pytest.raises(ValueError, match="No run"):
         lab.runs.best(weights)  # a twin with other flaws
-
-
-def test_a_bench_is_the_same_on_another_port_but_not_with_another_zero():
-    def key(**mount):
-        return bench_key({"profile": "lab", "profile_settings": {"plates": [[mount]]}})
-
-    assert key(port="COM3", zero_offset_deg=1) == key(port="COM4", zero_offset_deg=1, name=None)
-    assert key(port="COM3", zero_offset_deg=1) != key(port="COM3", zero_offset_deg=2)
 
 
 def test_an_alignment_outlasts_its_lab_on_its_own_bench_only():
