@@ -39,7 +39,9 @@ def row(entry: Entry) -> dict[str, Any]:
         "job": entry.campaign.get("job"),
     }
     found = {key: own[key] if key in own else entry.start.get(key) for key in COLUMNS}
-    return found | {f"md.{k}" if k in found else k: v for k, v in leaves(metadata(entry))}
+    for key, value in leaves(metadata(entry)):
+        found[f"md.{key}" if key in COLUMNS else key] = value
+    return found
 
 
 def listing(entries: Sequence[Entry]) -> "pandas.DataFrame":

@@ -25,7 +25,7 @@ def write_hdf5(runs: Iterable[Record], path: Path) -> None:
             file.attrs["simulated"] |= run.simulated
 
 
-def _write_run(group: Any, run: Record) -> None:
+def _write_run(group: h5py.Group, run: Record) -> None:
     brief = {key: value for key, value in run.start.items() if key not in BULKY}
     for key, value in (brief | {"exit_status": run.status}).items():
         stored = _storable(value)
@@ -39,7 +39,7 @@ def _write_run(group: Any, run: Record) -> None:
         _fill(streams.create_group(_name(name)), columns, run.data_keys.get(name, {}))
 
 
-def _fill(group: Any, values: Mapping[str, Any], data_keys: Mapping[str, Any]) -> None:
+def _fill(group: h5py.Group, values: Mapping[str, Any], data_keys: Mapping[str, Any]) -> None:
     for key, value in values.items():
         if value is not None:
             dataset = group.create_dataset(_name(key), data=_storable(value))
@@ -51,7 +51,7 @@ def _name(key: str) -> str:
     return quote(key, safe=" +") if key.strip(".") else f"_{key}"
 
 
-def _storable(value: Any) -> Any:
+def _storable(value: object) -> np.ndarray:
     """An array of numbers or of text. What is ragged, mixed or too large for one becomes JSON."""
     with contextlib.suppress(ValueError, OverflowError):
         array, items = np.asarray(value), np.asarray(value, dtype=object)

@@ -1,4 +1,4 @@
-"""A SQLite table of the journal's runs, which every query first brings level with the journal."""
+"""A SQLite table of the journal's runs, which every query first brings up to date."""
 
 import contextlib
 import json
@@ -8,7 +8,6 @@ import sqlite3
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 from qw_bluesky.archive.entry import Entry
 from qw_bluesky.archive.journal import Journal, cache_path
@@ -35,7 +34,7 @@ log = logging.getLogger(__name__)
 
 
 class Index:
-    """It holds nothing that the journal lacks, so it may be deleted at any time."""
+    """Searches the runs. It holds nothing that the journal lacks, so it may be deleted."""
 
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
@@ -43,7 +42,7 @@ class Index:
         self._warned: set[str] = set()
 
     def add(self, file: RunFile) -> None:
-        """Spare the next query this run. It neither waits long nor fails."""
+        """Index a run now, to save the next query time. If the index is busy, leave it."""
         with contextlib.suppress(sqlite3.Error, OSError), _opened(self.path, wait_s=0.2) as db:
             self._read_in(db, [file.path.name])
 
@@ -76,10 +75,12 @@ class Index:
         yield spare
 
     def _search(self, db: sqlite3.Connection, query: Query) -> list[tuple[Entry, RunFile]]:
-        self._level(db)
+        self._update(db)
         tests = ["time NOT NULL", *(test for test, _ in query.bounds)]
-        tests += [" OR ".join(["instr(facts, ?)"] * len(each)) or "0" for each in query.facts]
-        values = [*(v for _, v in query.bounds), *(f for each in query.facts for f in each)]
+        values: list[float | str] = [value for _, value in query.bounds]
+        for alternatives in query.facts:
+            tests.append(" OR ".join("instr(facts, ?)" for _ in alternatives) or "0")
+            values.extend(alternatives)
         select = (
             f"SELECT name, stamp, entry FROM runs WHERE ({') AND ('.join(tests)}) "
             "ORDER BY scan_id DESC, name DESC LIMIT ?"
@@ -93,7 +94,7 @@ class Index:
             self._read_in(db, stale)
             checked |= stale
 
-    def _level(self, db: sqlite3.Connection) -> None:
+    def _update(self, db: sqlite3.Connection) -> None:
         """Take in the files that have come or gone, and the runs that had not ended."""
         self._read_in(db, [n for (n,) in db.execute("SELECT name FROM runs WHERE NOT settled")])
         folder = self._journal.folder.stat()
@@ -119,7 +120,7 @@ class Index:
             with db:  # the files are read first, so that the lock is brief
                 db.executemany("REPLACE INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
 
-    def _row(self, name: str) -> tuple[Any, ...]:
+    def _row(self, name: str) -> tuple[object, ...]:
         file, stamp = self._journal.file(name), self._stamp(name)
         try:
             entry = Entry.of(Record(file.documents()))

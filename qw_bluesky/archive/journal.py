@@ -61,6 +61,7 @@ class Journal:
     def names(self) -> list[str]:
         """The name of every run's file, oldest first."""
         names = os.listdir(self.folder) if self.folder.is_dir() else []
+        # A longer number is a larger one.
         return sorted(filter(_FILE_NAME.fullmatch, names), key=lambda n: (n.index("_"), n))
 
     def files(self) -> list[RunFile]:
@@ -100,13 +101,13 @@ class Journal:
                 "Choose another data folder."
             ) from None
         for name in os.listdir(self.folder):
-            if name.endswith(".lock") and self.is_run(run := name[:-5] + ".jsonl"):
-                with contextlib.suppress(
-                    OSError
-                ):  # its start was never stored, or the disk is full
+            run = name.removesuffix(".lock") + ".jsonl"
+            if name.endswith(".lock") and self.is_run(run):
+                # Its start may never have been stored, or the disk may be full.
+                with contextlib.suppress(OSError):
                     self.file(run).is_finished()
 
-    def next_scan_id(self, md: Any = None) -> int:
+    def next_scan_id(self, md: object = None) -> int:
         """A number that no run in this folder has, even with several processes at work."""
         counter = self.folder / "scan_id"
         try:

@@ -8,7 +8,7 @@ import math
 import os
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 from typing import Any
@@ -21,8 +21,8 @@ FILTERS = (
     *("target", "polarization", "method", "min_fidelity", "max_fidelity", "status", "campaign"),
     *("since", "until", "on", "plan", "kind", "bench_key", "last", "md"),
 )
-_ALSO = {"failed": "fail", "aborted": "abort", "succeeded": "success"}
-_CURES = {"fidelity": "min_fidelity or max_fidelity", "time": "since, until or on"}
+_STATUS_SYNONYMS = {"failed": "fail", "aborted": "abort", "succeeded": "success"}
+_RANGE_FILTERS = {"fidelity": "min_fidelity or max_fidelity", "time": "since, until or on"}
 
 
 def fact(key: str, value: object) -> str:
@@ -32,7 +32,7 @@ def fact(key: str, value: object) -> str:
 
 
 def facts(entry: Entry) -> set[str]:
-    """A key with a '/' is ours, since Bluesky allows none in metadata."""
+    """All that a run can be found by. Our own keys start with '/', which no metadata can."""
     start, name = entry.start, str(entry.start.get("target_name"))
     found = {fact(key, value) for key, value in leaves(start)}
     found |= {fact(f"/{key}", getattr(entry, key)) for key in ("status", "kind", "bench_key")}
@@ -47,13 +47,15 @@ def facts(entry: Entry) -> set[str]:
     return found
 
 
-def distribution(probabilities: Any) -> str:
+def distribution(probabilities: Iterable[float]) -> str:
     """The fact of having this target, whatever it was called."""
     return fact("/distribution", [round(float(p), 9) + 0.0 for p in probabilities])
 
 
 @dataclass
 class Query:
+    """The filters of a search, in the form that the index takes."""
+
     #: A run matches if it has one fact from each set.
     facts: list[set[str]] = field(default_factory=list)
     #: SQL comparisons of the index's columns, each with its one parameter.
@@ -77,11 +79,14 @@ class Query:
         elif key in ("min_fidelity", "max_fidelity"):
             if not 0 <= between(key, value, above=-math.inf) <= 1:
                 raise ValueError(f"{key} must be from 0 to 1, not {value!r}.")
-            self.bounds.append((f"fidelity {'>=' if key[1] == 'i' else '<='} ?", float(value)))
+            comparison = "fidelity >= ?" if key == "min_fidelity" else "fidelity <= ?"
+            self.bounds.append((comparison, float(value)))
         elif key in ("since", "until", "on"):
             begins, ends = day(value) if key == "on" else span(value)
-            self.bounds += [("time >= ?", begins)] * (key != "until")
-            self.bounds += [("time < ?", ends)] * (key != "since")
+            if key != "until":
+                self.bounds.append(("time >= ?", begins))
+            if key != "since":
+                self.bounds.append(("time < ?", ends))
         elif key == "target":
             self.facts.append(_target(value, filters.get("steps")))
         elif key == "polarization":
@@ -99,8 +104,8 @@ class Query:
             if not isinstance(value, Mapping):
                 raise ValueError(f"md must be a dict, not {value!r}.")
             self._add_metadata(value)
-        elif key in _CURES:
-            raise ValueError(f"Runs cannot be found by an exact {key}. Use {_CURES[key]}.")
+        elif key in _RANGE_FILTERS:
+            raise ValueError(f"Runs cannot be found by an exact {key}. Use {_RANGE_FILTERS[key]}.")
         else:
             self._add_metadata({"plan_name" if key == "plan" else key: value})
             if key != "plan" and (near := difflib.get_close_matches(key, FILTERS, 1, 0.75)):
@@ -119,7 +124,7 @@ class Query:
 
 def _status(given: object) -> str:
     word = str(given).strip().lower()
-    if (word := _ALSO.get(word, word)) not in STATUSES:
+    if (word := _STATUS_SYNONYMS.get(word, word)) not in STATUSES:
         raise ValueError(f"There is no status {given!r}. {suggestion(word, STATUSES)}")
     return word
 
@@ -142,7 +147,7 @@ def _target(target: Any, steps: int | None) -> set[str]:
         return found  # such as a file that has since been deleted
 
 
-def _text(value: Any) -> Any:
+def _text(value: Any) -> object:
     """The same for 7, 7.0 and "7"."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list | tuple):
@@ -166,7 +171,7 @@ _SECONDS = {"m": 60, "h": 3600, "d": 86400, "w": 604800}
 def span(when: TimeLike) -> tuple[float, float]:
     """The Unix times at which `when` begins and ends. Days are local."""
     try:
-        found = _parse(" ".join(when.lower().split())) if isinstance(when, str) else when
+        found = _parse_time(" ".join(when.lower().split())) if isinstance(when, str) else when
         if isinstance(found, datetime):
             found = found.to_pydatetime() if hasattr(found, "to_pydatetime") else found
             return found.timestamp(), found.timestamp()
@@ -187,7 +192,7 @@ def day(when: TimeLike) -> tuple[float, float]:
     return span(date.fromtimestamp(span(when)[0]))
 
 
-def _parse(text: str) -> date | float:
+def _parse_time(text: str) -> date | float:
     if text == "now":
         return time.time()
     if age := _AGO.fullmatch(text):

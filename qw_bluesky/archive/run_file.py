@@ -24,12 +24,12 @@ def file_name(start: dict[str, Any]) -> str:
     return f"{start['scan_id']:06d}_{start['uid']}.jsonl"
 
 
-def _line(content: Any) -> bytes:
+def _line(content: object) -> bytes:
     # Python's JSON keeps NaN and integers of any size.
     return json.dumps(content, default=_plain, separators=(",", ":")).encode() + b"\n"
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any) -> object:
     if hasattr(value, "tolist"):
         return value.tolist()
     return dict(value) if hasattr(value, "keys") else str(value)
@@ -40,13 +40,15 @@ def _lock(path: Path) -> BaseFileLock:
     return FileLock(path.with_suffix(".lock"), timeout=0, thread_local=False)
 
 
-def _drop(lock: BaseFileLock) -> None:
+def _release(lock: BaseFileLock) -> None:
     lock.release()
     with contextlib.suppress(OSError):
         os.unlink(lock.lock_file)
 
 
 class RunWriter:
+    """Appends to a new run's file, and holds its lock until `close`."""
+
     def __init__(self, path: Path, start: dict[str, Any]) -> None:
         self.path, self._lock = path, _lock(path)
         self._lock.acquire()
@@ -61,7 +63,7 @@ class RunWriter:
         except BaseException:
             with contextlib.suppress(OSError):
                 draft.unlink()
-            _drop(self._lock)
+            _release(self._lock)
             raise
         self._synced = time.monotonic()
 
@@ -81,11 +83,13 @@ class RunWriter:
 
     def close(self) -> None:
         self._file.close()
-        _drop(self._lock)
+        _release(self._lock)
 
 
 @dataclass(frozen=True, order=True)
 class RunFile:
+    """A run's file, to be read. Files sort by scan_id."""
+
     scan_id: int
     uid: str
     path: Path
@@ -95,7 +99,7 @@ class RunFile:
         try:
             return not self.path.with_suffix(".lock").exists() or self.documents()[-1][0] == "stop"
         except ValueError:
-            return True  # damaged, which whoever reads it will hear
+            return True  # it is damaged, and `documents` will say so
 
     def documents(self) -> list[Document]:
         """Everything stored so far. A run whose writer has died is closed as aborted."""
@@ -119,7 +123,7 @@ class RunFile:
                     file.truncate()
                     file.write(_line(documents[-1]))
         finally:
-            _drop(lock)
+            _release(lock)
         return documents
 
     def _read(self) -> list[Document]:

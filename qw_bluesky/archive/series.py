@@ -8,6 +8,8 @@ from qw_bluesky.archive.record import Record
 
 @dataclass(frozen=True)
 class TrendPoint:
+    """One point of the plot of fidelity and count rate over time."""
+
     time: float
     label: str
     simulated: bool
@@ -20,7 +22,9 @@ def point(entry: Entry) -> TrendPoint:
     """A run's result, at the time of its last count."""
     start = entry.start
     plan = start.get("plan_name") or "a plan"
-    parts = [plan] * (plan != "train_and_measure") + [entry.target_label, start.get("polarization")]
+    parts = [entry.target_label, start.get("polarization")]
+    if plan != "train_and_measure":
+        parts.insert(0, plan)
     return TrendPoint(
         time=entry.bench_time or entry.time,
         label=", ".join(str(part) for part in parts if part),
@@ -45,4 +49,6 @@ def points(entry: Entry, run: Record) -> list[TrendPoint]:
         for scan in run.streams.get("scans", [])
         if scan["label"] in ("check", "correction") and (end := ends.get(scan["scan"]))
     ]
-    return checks + [whole] * (whole.failed or not checks)
+    if whole.failed or not checks:
+        return [*checks, whole]
+    return checks

@@ -1,6 +1,5 @@
 """The options that choose runs, which several commands share."""
 
-import contextlib
 import functools
 import inspect
 import re
@@ -13,6 +12,7 @@ import typer
 if TYPE_CHECKING:
     from qw_bluesky.lab.runs import Run, Runs
 
+_Command = Callable[..., None]
 _WHEN = "today, yesterday, 2026-03-14, 'yesterday 18:00', or an age such as 12h"
 _OPTIONS: dict[str, tuple[Any, str, str]] = {
     "target": (str, "TARGET", "A name (with any parameters, unless given), weights or a file."),
@@ -30,14 +30,14 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {
     "md": (list[str], "KEY=VALUE", "Your own metadata, as in sample.batch=7. It may be repeated."),
     "last": (int, "N", "Only this many of the latest matches."),
 }
-_ALSO = {"polarization": ["--polarisation"], "md": ["--where"]}
+_OTHER_FLAGS = {"polarization": ["--polarisation"], "md": ["--where"]}
 
 
-def with_filters(*, but: tuple[str, ...] = ()) -> Callable[[Callable[..., None]], Any]:
-    """Give a command these options in place of its `filters`, which gets those that were used."""
+def with_filters(*, but: tuple[str, ...] = ()) -> Callable[[_Command], _Command]:
+    """Give a command the filter options. Those that were used arrive in its `filters` argument."""
     names = [name for name in _OPTIONS if name not in but]
 
-    def decorate(command: Callable[..., None]) -> Any:
+    def decorate(command: _Command) -> _Command:
         @functools.wraps(command)
         def filtered(**given: Any) -> None:
             chosen = {name: given.pop(name) for name in names}
@@ -54,7 +54,7 @@ def with_filters(*, but: tuple[str, ...] = ()) -> Callable[[Callable[..., None]]
 
 def _parameter(name: str) -> inspect.Parameter:
     kind, metavar, text = _OPTIONS[name]
-    flags = [f"--{name.replace('_', '-')}", *_ALSO.get(name, [])]
+    flags = [f"--{name.replace('_', '-')}", *_OTHER_FLAGS.get(name, [])]
     annotation = Annotated[kind | None, typer.Option(*flags, metavar=metavar, help=text)]  # type: ignore[valid-type]
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
@@ -82,9 +82,11 @@ def pick(runs: "Runs", text: str) -> "Run":
     """The run with this scan id or start of a uid, or counting back from -1."""
     try:
         if re.fullmatch(r"-?\d{1,18}", text):
-            # The start of a uid can be all digits, but a short number is never taken for one.
-            with contextlib.suppress(*([KeyError] if len(text) >= 6 else [])):
+            try:
                 return runs[int(text)]
+            except KeyError:
+                if len(text) < 6:  # a longer number may be the start of a uid
+                    raise
         if text.startswith("-"):
             raise ValueError(f"There is no option {text}. --help lists them.")
         return runs[text]

@@ -1,6 +1,7 @@
 """``qw runs``, ``show``, ``best``, ``compare`` and ``export``. None of them opens a bench."""
 
 import os
+import re
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,6 +10,7 @@ import typer
 
 from qw_bluesky.cli import options
 from qw_bluesky.cli._filters import pick, with_filters
+from qw_bluesky.cli.running import save_table
 
 if TYPE_CHECKING:
     from qw_bluesky.lab.runs import Run
@@ -49,13 +51,13 @@ def runs(
         return
     found = stored.entries(**filters)[::-1]
     if as_csv:
-        _write(csv_text(map(frames.row, found), frames.COLUMNS))
+        _print_utf8(csv_text(map(frames.row, found), frames.COLUMNS))
     elif found:
         print(entries_text(found))
     else:
         folder = data_folder(data)
-        missing = ", which does not exist" * (not folder.exists())
-        print(f"There are no {'such ' * filtered}runs in {folder}{missing}.")
+        missing = "" if folder.exists() else ", which does not exist"
+        print(f"There are no {'such runs' if filtered else 'runs'} in {folder}{missing}.")
 
 
 def show(
@@ -95,10 +97,7 @@ def best(
 
     found = open_runs(data).best(target, **filters)
     if output is not None and found.table is not None:
-        try:
-            found.table.save(output)
-        except OSError as error:
-            raise ValueError(f"{output}: cannot be written ({error.strerror}).") from None
+        save_table(found.table, output)
     _print(found, as_json)
 
 
@@ -171,32 +170,36 @@ def export(
     from qw_bluesky.archive import export as exporting
     from qw_bluesky.lab.runs import open_runs
 
-    stored, output = open_runs(data), output and output.expanduser()
-    chosen = [pick(stored, text) for text in runs or ["-1"] * (not filters)]
-    if chosen and filters:
+    stored = open_runs(data)
+    output = output.expanduser() if output else None
+    if runs and filters:
         raise ValueError("Name the runs or give filters, not both.")
-    if not (chosen := chosen or list(stored.matching(**filters))[::-1]):
+    if filters:
+        chosen = list(stored.matching(**filters))[::-1]
+    else:
+        chosen = [pick(stored, text) for text in runs or ["-1"]]
+    if not chosen:
         raise ValueError("No run passes these filters. 'qw runs' lists what there is.")
     kind = exporting.choose_format(output, kind or ("json" if as_json and not output else None))
     if output is None and (kind == "json" or (kind == "csv" and not as_json)):
-        _write(exporting.as_text(chosen, kind, stream))
+        _print_utf8(exporting.as_text(chosen, kind, stream))
         return
     output = output or Path(f"run_{chosen[0].scan_id}.{'h5' if kind == 'hdf5' else kind}")
     exporting.export(chosen, output, kind, stream)
     if as_json:
         options.print_json({"file": str(output), "format": kind, "runs": [r.uid for r in chosen]})
     else:
-        print(f"Wrote {len(chosen)} run{'s' * (len(chosen) > 1)} to {output}.")
+        print(f"Wrote {len(chosen)} {'run' if len(chosen) == 1 else 'runs'} to {output}.")
 
 
 def starting_point(
-    lab: "Lab", text: str | None, target: Any, polarization: str | None
+    lab: "Lab", text: str | None, target: str, polarization: str | None
 ) -> "Run | str | None":
     """What ``--start`` stands for: the best run on this bench, a stored run, or a table's file."""
     if text is not None and text.lower() == "best":
         return lab.runs.best(target, polarization=polarization)
-    if text is None or os.path.exists(text) or text.lower().strip("-0123456789abcdef"):
-        return text
+    if text is None or os.path.exists(text) or not re.fullmatch(r"[-0-9a-f]*", text.lower()):
+        return text  # not a scan id or a uid
     run = pick(lab.runs, text)
     if run.table is None:
         raise ValueError(f"Run {run.scan_id} has no measured table to start from. Try 'best'.")
@@ -219,7 +222,7 @@ def _print(run: "Run", as_json: bool) -> None:
         print(run)
 
 
-def _write(text: str) -> None:
+def _print_utf8(text: str) -> None:
     """As UTF-8, and with CSV's line ends as they are."""
     sys.stdout.flush()
     sys.stdout.buffer.write(text.encode(errors="backslashreplace"))

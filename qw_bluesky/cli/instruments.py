@@ -5,7 +5,6 @@ import json
 import signal
 import sys
 import threading
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -24,6 +23,7 @@ def drivers(
 ) -> None:
     """List the installed drivers, or one driver's options."""
     from qw_bluesky.devices.factory import installed, load_driver
+    from qw_bluesky.display.text import grid
     from qw_bluesky.lab.bench_setup import describe_driver
 
     if name is not None:
@@ -31,21 +31,17 @@ def drivers(
     rows = [describe_driver(each) for each in ([name] if name else installed())]
     if as_json:
         return options.print_json(json.loads(json.dumps(rows, default=str)))
-    _print_table(
-        ["driver", "for", "package", "what"],
-        [[r["name"], ", ".join(r["roles"]), r["package"], r["summary"]] for r in rows],
-    )
-    for role, known in rows[0]["options"].items() if name else ():
-        print(f"\nAs a {role}:")
-        table = [
-            [
-                key,
-                "required" if o["required"] else json.dumps(o["default"], default=str),
-                o["meaning"],
-            ]
-            for key, o in known.items()
-        ]
-        _print_table(["option", "default", "meaning"], table)
+    table = [[row["name"], ", ".join(row["roles"]), row["package"], row["summary"]] for row in rows]
+    print(grid(["driver", "for", "package", "what"], table))
+    if name is not None:
+        for role, known in rows[0]["options"].items():
+            table = []
+            for key, option in known.items():
+                default = json.dumps(option["default"], default=str)
+                table.append(
+                    [key, "required" if option["required"] else default, option["meaning"]]
+                )
+            print(f"\nAs a {role}:\n{grid(['option', 'default', 'meaning'], table)}")
     for row in rows:
         if row["problem"]:
             print(f"\n{row['name']}: {row['problem']}")
@@ -69,6 +65,7 @@ def init(
     as_json: options.Json = False,
 ) -> None:
     """Write a commented profile for a bench, to FILE (bench.yaml)."""
+    from qw_bluesky.archive.export import replacing
     from qw_bluesky.lab.bench_setup import template
 
     path = file or output or Path("bench.yaml")
@@ -76,7 +73,8 @@ def init(
     text = template(path.name, steps, plates, awp or plates, stage, counter)
     if path.exists() and not force:
         raise ValueError(f"{path} exists. Name another file, or replace it with --force.")
-    _write(path, text)
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8")
     if as_json:
         return options.print_json({"profile": str(path)})
     print(f"Wrote {path}. Put in your ports and addresses, then: qw check --profile {path}")
@@ -93,6 +91,7 @@ def check(
 
     The exit status is 2 for a fault in the profile, and 1 if an instrument fails.
     """
+    from qw_bluesky.display.text import grid
     from qw_bluesky.lab.bench_setup import check_bench
     from qw_bluesky.lab.profile import load_profile
 
@@ -104,9 +103,10 @@ def check(
         table = []
         for row in found["devices"]:
             position = "" if row["position"] is None else f"{row['position']:.3f} {row['units']}"
-            state = "FAILED" if not row["ok"] else "not homed" if row["homed"] is False else "ok"
-            table.append([row["name"], row["driver"], row["where"], row["found"], position, state])
-        _print_table(["device", "driver", "where", "found", "position", "state"], table)
+            state = "not homed" if row["homed"] is False else "ok"
+            cells = [row["name"], row["driver"], row["where"], row["found"] or "", position]
+            table.append([*cells, state if row["ok"] else "FAILED"])
+        print(grid(["device", "driver", "where", "found", "position", "state"], table))
         answered = sum(row["ok"] for row in found["devices"])
         kind = " The bench is simulated." if found["simulated"] else ""
         print(f"\n{answered} of {len(table)} devices answered. Nothing was moved.{kind}")
@@ -159,6 +159,7 @@ def emulate(
 
     A twin's optics stand behind them, and the runs made on them are marked as simulated.
     """
+    from qw_bluesky.archive.export import replacing
     from qw_bluesky.lab import emulation
 
     path = file or output or Path("emulated.yaml")
@@ -170,7 +171,8 @@ def emulate(
     with emulation.emulate(
         profile, motors=motors, counter=counter, steps=steps, seed=seed, speed=speed
     ) as running:
-        _write(path, running.profile.read_text(encoding="utf-8"))
+        with replacing(path) as draft:  # a script may be waiting for the file
+            draft.write_bytes(running.profile.read_bytes())
         if as_json:
             options.print_json({"profile": str(path.resolve()), "devices": running.entries})
         else:
@@ -180,25 +182,6 @@ def emulate(
         sys.stdout.flush()
         while not ended.wait(0.2):
             pass
-
-
-def _write(path: Path, text: str) -> None:
-    """All at once, since a script may be waiting for the file."""
-    draft = path.with_name(f".{path.name}.part")
-    try:
-        draft.write_text(text, encoding="utf-8")
-        draft.replace(path)
-    except OSError as error:
-        if draft.is_file():
-            draft.unlink()
-        raise ValueError(f"{path} cannot be written: {error.strerror}.") from None
-
-
-def _print_table(heads: Sequence[str], rows: Sequence[Sequence[str | None]]) -> None:
-    lines = [[cell or "" for cell in row] for row in (heads, *rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for line in lines:
-        print("  ".join(map(str.ljust, line, widths)).rstrip())
 
 
 COMMANDS = (drivers, init, check, home, emulate)

@@ -7,7 +7,7 @@ import typer
 
 from qw_bluesky.cli import options
 from qw_bluesky.cli.history import starting_point
-from qw_bluesky.cli.running import check_plot, opened_lab, print_run, run_plan
+from qw_bluesky.cli.running import check_plot, opened_lab, print_run, run_plan, save_table
 
 
 def run(
@@ -79,10 +79,7 @@ def train(
 
     found = walk.train(target, steps, polarization, method, plate_step)
     if output is not None:
-        try:
-            found.table.save(output)
-        except OSError as error:
-            raise ValueError(f"{output}: cannot be written ({error.strerror}).") from None
+        save_table(found.table, output)
     if as_json:
         options.print_json(
             {

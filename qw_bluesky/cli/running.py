@@ -13,7 +13,11 @@ import typer
 from qw_bluesky.cli.options import print_json
 
 if TYPE_CHECKING:
+    from bluesky import RunEngine
+    from bluesky.utils import MsgGenerator
+
     from qw_bluesky.lab.session import Lab
+    from qw_bluesky.walk.table import CoinTable
 
 
 @contextlib.contextmanager
@@ -38,7 +42,7 @@ def opened_lab(
         yield lab
 
 
-def run_plan(lab: "Lab", plan: Any) -> Any:
+def run_plan(lab: "Lab", plan: "MsgGenerator[Any]") -> Any:
     """The plan's result. A signal exits with 130 and a fault with 1, once the run is closed."""
     from bluesky.utils import RunEngineInterrupted
 
@@ -64,6 +68,13 @@ def check_plot(path: Path | None) -> None:
         check_figure_path(path)
 
 
+def save_table(table: "CoinTable", path: Path) -> None:
+    try:
+        table.save(path)
+    except OSError as error:
+        raise ValueError(f"{path}: cannot be written ({error.strerror}).") from None
+
+
 def print_run(lab: "Lab", result: dict[str, Any], as_json: bool, plot: Path | None) -> None:
     stored = lab.runs[str(result["uid"])]
     if as_json:
@@ -75,7 +86,7 @@ def print_run(lab: "Lab", result: dict[str, Any], as_json: bool, plot: Path | No
 
 
 @contextlib.contextmanager
-def _pause_at_once(engine: Any) -> Iterator[None]:
+def _pause_at_once(engine: "RunEngine") -> Iterator[None]:
     """Bluesky's own Ctrl-C waits for the gate to end, and it leaves SIGTERM unhandled."""
 
     def pause() -> None:

@@ -5,10 +5,10 @@ import os
 import secrets
 import shlex
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from importlib.resources import files
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -26,7 +26,7 @@ def rebuild(data: options.Data = None, as_json: options.Json = False) -> None:
     from qw_bluesky.archive.catalog.local import Catalog
     from qw_bluesky.archive.index import Index
 
-    with contextlib.closing(Catalog(_existing(data))) as catalog:
+    with contextlib.closing(Catalog(_folder_with_runs(data))) as catalog:
         try:
             Index(catalog.journal).rebuild()
             catalog.discard()
@@ -35,7 +35,7 @@ def rebuild(data: options.Data = None, as_json: options.Json = False) -> None:
                 catalog.client([file])
         except OSError as error:
             raise _fault(f"The catalog cannot be written: {error}. The journal is whole.") from None
-    _account(ended, catalog.refused, "in the new catalog", as_json)
+    _print_outcome(ended, catalog.refused, "in the new catalog", as_json)
 
 
 def sync(
@@ -54,7 +54,7 @@ def sync(
 
     if (chosen := Server.chosen(server)) is None:
         raise ValueError("No server is set. Give --server URL, or set $QW_SERVER.")
-    with contextlib.closing(SharedCatalog(_existing(data), chosen)) as catalog:
+    with contextlib.closing(SharedCatalog(_folder_with_runs(data), chosen)) as catalog:
         try:
             due = catalog.post_history()
             for file in _progress(due, "Sending"):
@@ -63,7 +63,7 @@ def sync(
             raise ValueError(str(error)) from None
         except OSError as error:
             raise _fault(f"{error} Run this again to send the rest.") from None
-    _account(due, catalog.refused, f"sent to {chosen.url}", as_json)
+    _print_outcome(due, catalog.refused, f"sent to {chosen.url}", as_json)
 
 
 def servers(
@@ -116,7 +116,7 @@ def _private(path: str, flags: int) -> int:
     return os.open(path, flags, 0o600)
 
 
-def _existing(data: Path | None) -> Path:
+def _folder_with_runs(data: Path | None) -> Path:
     from qw_bluesky.archive.journal import data_folder
 
     if not ((folder := data_folder(data)) / "journal").is_dir():
@@ -137,7 +137,9 @@ def _fault(message: str) -> typer.Exit:
     return typer.Exit(1)
 
 
-def _account(runs: Sequence["RunFile"], refused: Any, where: str, as_json: bool) -> None:
+def _print_outcome(
+    runs: Sequence["RunFile"], refused: Collection["RunFile"], where: str, as_json: bool
+) -> None:
     copied, left_out = len(runs) - len(refused), sorted(file.scan_id for file in refused)
     if as_json:
         options.print_json({"copied": copied, "left_out": left_out})

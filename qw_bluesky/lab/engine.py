@@ -14,17 +14,17 @@ _NOISE = ("Run aborted", "No open traces left to close!", "Failed to close run %
 
 
 class WhileWaiting(DuringTask):
-    """What the main thread does during a plan. A RunEngine cannot be given another later."""
+    """What the main thread does during a plan. Unlike a RunEngine's own, `task` can be replaced."""
 
     def __init__(self) -> None:
         self.task: DuringTask = DefaultDuringTask()
 
     def block(self, blocking_event: threading.Event) -> None:
-        self.task.block(_Wakeful(blocking_event))
+        self.task.block(_PolledEvent(blocking_event))
 
 
-class _Wakeful(threading.Event):
-    """Waits in short spells. A signal that lands on another thread does not end an endless wait."""
+class _PolledEvent(threading.Event):
+    """Waits 0.1 s at a time, so that a signal which reaches another thread is still handled."""
 
     def __init__(self, event: threading.Event) -> None:
         self._event = event

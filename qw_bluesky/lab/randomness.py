@@ -23,23 +23,57 @@ log = logging.getLogger(__name__)
 
 
 def random_symbols(lab: "Lab", target: TargetLike, count: int, **options: Any) -> NDArray[np.uint8]:
-    """`count` indices of modes that follow `target`, from one run of `generate` with `options`.
+    """Indices of modes that follow a target. Index i is the position ``2 * i - steps``.
 
-    Index i is the position ``2 * i - steps``. A fault raises.
+    They come from one run of `generate`. A fault raises an error.
+
+    Parameters
+    ----------
+    lab
+        The open lab to run on.
+    target
+        The distribution that the walk is trained to: a name, weights or a file.
+    count
+        How many symbols.
+    **options
+        Passed to `generate`.
     """
     return np.frombuffer(_run(lab, target, count, "symbols", options)[0], np.uint8)
 
 
 def random_bytes(lab: "Lab", count: int, target: TargetLike = "uniform", **options: Any) -> bytes:
-    """`count` uniform bytes, from one run of `generate` with `options`. A fault raises."""
+    """Uniform bytes, from one run of `generate`. A fault raises an error.
+
+    Parameters
+    ----------
+    lab
+        The open lab to run on.
+    count
+        How many bytes.
+    target
+        The distribution that the walk is trained to: a name, weights or a file.
+    **options
+        Passed to `generate`.
+    """
     return bytes(_run(lab, target, 8 * whole_number("count", count, least=1), "bits", options)[0])
 
 
 class WalkRandom(random.Random):
     """Python's `random.Random`, on bits extracted from a lab's bench.
 
-    Whenever it runs out, one run of `generate` with `options` fetches at least `batch_bytes`. So
-    do not draw from it inside a plan. A fault raises, and it has no seed or state.
+    Whenever it runs out, it runs `generate`, so do not draw from it inside a plan. A fault raises
+    an error. It has no seed or state.
+
+    Parameters
+    ----------
+    lab
+        The open lab to run on.
+    target
+        The distribution that the walk is trained to: a name, weights or a file.
+    batch_bytes
+        The fewest bytes that one run fetches.
+    **options
+        Passed to `generate`.
 
     Examples
     --------
@@ -82,7 +116,7 @@ class WalkRandom(random.Random):
     def random(self) -> float:
         return self.getrandbits(53) * 2.0**-53
 
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise NotImplementedError("Numbers from a bench have no seed or state to set, get or copy.")
 
     seed = getstate = setstate = _refuse

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from qw_bluesky.devices.bench import Bench
+    from qw_bluesky.walk.targets import TargetLike
 
 PathLike = str | os.PathLike[str]
 log = logging.getLogger(__name__)
@@ -33,7 +34,13 @@ class Run(Record):
         return run_text(self)
 
     def plot(self, path: PathLike | None = None) -> "Figure":
-        """The training curve, the coin table and the measured bars: on screen, or into `path`."""
+        """The training curve, the coin table and the measured bars.
+
+        Parameters
+        ----------
+        path
+            A .png, .pdf or .svg file. Without one, the figure is shown on screen.
+        """
         from qw_bluesky.display.figures import SIZE_IN, draw_run, new_figure
 
         with new_figure(path, SIZE_IN) as figure:
@@ -41,9 +48,14 @@ class Run(Record):
         return figure
 
     def export(self, path: PathLike, *, stream: str | None = None) -> None:
-        """Write the run with its metadata, as `path` says: .csv, .json or .h5.
+        """Write the run with its metadata.
 
-        JSON and HDF5 hold all of it. CSV holds the measured distribution, or else one `stream`.
+        Parameters
+        ----------
+        path
+            A .csv, .json or .h5 file. JSON and HDF5 hold all of the run.
+        stream
+            For CSV: the stream to write, in place of the measured distribution.
         """
         from qw_bluesky.archive.export import choose_format, export
 
@@ -75,34 +87,29 @@ class Runs:
     def __getitem__(self, key: int | str) -> Run: ...
     @overload
     def __getitem__(self, key: slice) -> list[Run]: ...
-    def __getitem__(self, key: Any) -> Run | list[Run]:
+    def __getitem__(self, key: int | str | slice) -> Run | list[Run]:
         if isinstance(key, slice):
             return list(_readable(map(self._journal.file, self._journal.names()[key])))
         return Run(self._journal.find(key).documents())
 
-    def find(self, target: Any = None, **filters: Any) -> "pandas.DataFrame":
+    def find(self, target: "TargetLike | None" = None, **filters: Any) -> "pandas.DataFrame":
         """The runs that pass every filter, oldest first, as a DataFrame indexed by scan_id.
 
         Parameters
         ----------
         target
             A name, which takes in any parameters unless it gives some; weights; or a file.
-        polarization, method, plan, campaign
-            As the run was started. `campaign` is a campaign's name.
-        min_fidelity, max_fidelity
-            Bounds on the measured fidelity.
-        status
-            ``success``, ``fail``, ``abort`` or ``running``, or a list of them.
-        since, until, on
-            ``"today"``, ``"yesterday"``, ``"2026-03-14"``, ``"yesterday 18:00"``, an age such as
-            ``"12h"``, or a datetime. A day counts whole, in local time.
-        kind, bench_key
-            The kind of result, such as ``"calibration"``; and the column of that name.
-        last
-            Only this many of the latest matches.
-        md, **metadata
-            Any other key of the start document, such as yours. A nested one is written
-            ``md={"sample.batch": 7}``.
+        **filters
+            - ``polarization``, ``method``, ``plan``, ``campaign``: as the run was started.
+            - ``min_fidelity``, ``max_fidelity``: bounds on the measured fidelity.
+            - ``status``: ``success``, ``fail``, ``abort`` or ``running``, or a list of them.
+            - ``since``, ``until``, ``on``: ``"today"``, ``"2026-03-14"``, ``"yesterday 18:00"``, an
+              age such as ``"12h"``, or a datetime. A day counts whole, in local time.
+            - ``kind``: the kind of result, such as ``"calibration"``.
+            - ``bench_key``: one bench, as the column of that name has it.
+            - ``last``: only this many of the latest matches.
+            - Any other key of the start document, such as yours. A nested one is written
+              ``md={"sample.batch": 7}``.
 
         Examples
         --------
@@ -110,21 +117,38 @@ class Runs:
         """
         return frames.listing(self.entries(target, **filters)[::-1])
 
-    def matching(self, target: Any = None, **filters: Any) -> Iterator[Run]:
-        """The runs that `find` lists, newest first. Each is read when its turn comes."""
+    def matching(self, target: "TargetLike | None" = None, **filters: Any) -> Iterator[Run]:
+        """The runs that `find` lists, newest first. Each is read when its turn comes.
+
+        Parameters
+        ----------
+        target, **filters
+            As for `find`.
+        """
         return _readable([file for _, file in self._search(target, filters)])
 
-    def entries(self, target: Any = None, **filters: Any) -> list[Entry]:
-        """The runs that `find` lists, newest first and in brief. No run's file is read."""
+    def entries(self, target: "TargetLike | None" = None, **filters: Any) -> list[Entry]:
+        """The runs that `find` lists, newest first and in brief. No run's file is read.
+
+        Parameters
+        ----------
+        target, **filters
+            As for `find`.
+        """
         return [entry for entry, _ in self._search(target, filters)]
 
-    def best(self, target: Any, **filters: Any) -> Run:
+    def best(self, target: "TargetLike", **filters: Any) -> Run:
         """The run that measured the highest fidelity to `target` on this bench.
 
-        Only runs of the very same distribution count, whatever it was called. "This bench" is the
-        open lab's; with no lab it is that of the latest run, or of the latest with ``profile=``.
-        `filters` are those of `find`, and ``bench_key=`` chooses another bench. Without such a run
-        there is a ValueError.
+        "This bench" is the open lab's. With no lab it is that of the latest run, or of the latest
+        with ``profile=``. Without such a run there is a ValueError.
+
+        Parameters
+        ----------
+        target
+            A name, weights or a file. Runs of the same distribution count, under any name.
+        **filters
+            As for `find`. ``bench_key=`` chooses another bench.
 
         Examples
         --------
@@ -142,13 +166,19 @@ class Runs:
                 return run
         kind = "simulated bench" if bench.get("simulated") else "bench"
         narrowed = any(v is not None for k, v in filters.items() if k not in (*fixed, "profile"))
+        which = "No run that passes the filters" if narrowed else "No run"
         raise ValueError(
-            f"No run{' that passes the filters' * narrowed} has measured the target "
-            f"{wanted.name!r} on the {kind} {bench.get('profile')!r} ({key}). Measure it first."
+            f"{which} has measured the target {wanted.name!r} on the {kind} "
+            f"{bench.get('profile')!r} ({key}). Measure it first."
         )
 
     def compare(self, *runs: Run | int | str | Iterable[Run | int | str]) -> "pandas.DataFrame":
         """A column for each run: its score, its distribution, and whatever else differs.
+
+        Parameters
+        ----------
+        *runs
+            Two or more: runs, scan ids or starts of uids, singly or in lists.
 
         Examples
         --------
@@ -157,11 +187,12 @@ class Runs:
         """
         import pandas
 
-        keys = [
-            k
-            for r in runs
-            for k in (r if isinstance(r, Iterable) and not isinstance(r, str) else [r])
-        ]
+        keys: list[Run | int | str] = []
+        for given in runs:
+            if isinstance(given, Iterable) and not isinstance(given, str):
+                keys.extend(given)
+            else:
+                keys.append(given)
         if len(keys) < 2:
             raise ValueError("A comparison takes two runs or more, as in compare(-2, -1).")
         chosen = [key if isinstance(key, Run) else self[key] for key in keys]
@@ -169,11 +200,19 @@ class Runs:
         return pandas.DataFrame.from_dict(frames.comparison(chosen), "index", object, ids)
 
     def plot(self, path: PathLike | None = None, **filters: Any) -> "Figure":
-        """Fidelity and count rate over time, of the runs that `find` lists for `filters`."""
+        """Fidelity and count rate over time.
+
+        Parameters
+        ----------
+        path
+            A .png, .pdf or .svg file. Without one, the figure is shown on screen.
+        **filters
+            Which runs, as for `find`.
+        """
         from qw_bluesky.display.figures import new_figure
         from qw_bluesky.display.history import TREND_SIZE_IN, draw_trend
 
-        points = self._points(self._some(filters))
+        points = self._points(self._require(filters))
         with new_figure(path, TREND_SIZE_IN) as figure:
             draw_trend(figure, points)
         return figure
@@ -183,8 +222,15 @@ class Runs:
     ) -> dict[str, Any]:
         """Write the morning's page as one HTML file, and return its counts.
 
-        It has the runs that `find` lists for `filters`; with none, the 24 hours up to the latest
-        run, and all of that run's campaign. Each has a sketch, and up to `figures` a full figure.
+        Parameters
+        ----------
+        path
+            The .html file.
+        figures
+            The most runs that get a full figure. Every run has a sketch.
+        **filters
+            Which runs, as for `find`. With none, the 24 hours up to the latest run, and all of that
+            run's campaign.
         """
         from qw_bluesky.archive.export import replacing
         from qw_bluesky.display.report import render
@@ -198,8 +244,8 @@ class Runs:
             raise ValueError(f"{page}: a report's name must end in .html.")
         if not filters:
             # The margin covers the rounding of a time to microseconds.
-            filters = {"since": night.beginning(self._some({"last": 1})[0][0], campaign) - 1e-3}
-        found = self._some(filters)
+            filters = {"since": night.beginning(self._require({"last": 1})[0][0], campaign) - 1e-3}
+        found = self._require(filters)
         entries, files = [entry for entry, _ in found], {entry.uid: f for entry, f in found}
         summary = night.summarize(entries, campaign)
         with replacing(page) as draft:
@@ -208,20 +254,19 @@ class Runs:
         return {"file": str(page)} | summary
 
     def __repr__(self) -> str:
+        heading = f"Runs in {self._journal.folder.parent}: {len(self)}"
         latest = self.entries(last=10)[::-1]
-        return f"Runs in {self._journal.folder.parent}: {len(self)}" + (
-            f"\n{entries_text(latest)}" if latest else ""
-        )
+        return f"{heading}\n{entries_text(latest)}" if latest else heading
 
-    def _search(self, target: Any, filters: Mapping[str, Any]) -> list[tuple[Entry, RunFile]]:
+    def _search(self, target: object, filters: Mapping[str, Any]) -> list[tuple[Entry, RunFile]]:
         query = Query.parse({"target": target, **filters})
         found = self._index.search(query)
         if query.hint and not found:
             log.warning("%s", query.hint)
         return found
 
-    def _some(self, filters: Mapping[str, Any]) -> list[tuple[Entry, RunFile]]:
-        """The matches, oldest first."""
+    def _require(self, filters: Mapping[str, Any]) -> list[tuple[Entry, RunFile]]:
+        """The matches, oldest first. It is a ValueError if there are none."""
         if not (found := self._search(None, filters)):
             where = self._journal.folder.parent
             raise ValueError(f"No run in {where} matches. 'qw runs' lists what there is.")
@@ -241,7 +286,7 @@ class Runs:
         if self._bench is not None and not chosen:
             start = self._bench.start_metadata()
             return bench_key(start), start
-        ((latest, _),) = self._some(chosen | {"last": 1})
+        ((latest, _),) = self._require(chosen | {"last": 1})
         return latest.bench_key, latest.start
 
 
@@ -254,7 +299,13 @@ def _readable(files: Iterable[RunFile]) -> Iterator[Run]:
 
 
 def open_runs(data_dir: PathLike | None = None) -> Runs:
-    """The runs in a data folder, without opening a bench."""
+    """The runs in a data folder, without opening a bench.
+
+    Parameters
+    ----------
+    data_dir
+        The folder: by default ``$QW_DATA``, else the user's data folder.
+    """
     if (folder := data_folder(data_dir)).is_file():
         raise ValueError(f"{folder} is a file. Name the data folder, which holds journal/.")
     return Runs(Journal(folder))

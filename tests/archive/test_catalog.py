@@ -170,3 +170,11 @@ def test_copies_killed_at_random_moments_leave_a_whole_catalog(lab, caplog):
         assert last_counts(header) == result["counts"]
         assert header.table("scans")["measured"].iloc[-1].tolist() == result["measured"]
     assert not caplog.text
+
+
+def test_databroker_still_has_the_private_names_that_we_override(lab):
+    from databroker.v1 import Broker
+
+    overridden = {name for name in vars(type(lab.db)) if name[0] == "_" and name[-1] != "_"}
+    assert overridden == {"_catalog", "_reg"}
+    assert overridden <= set(Broker.__init__.__code__.co_names)

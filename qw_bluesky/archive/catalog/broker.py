@@ -1,4 +1,8 @@
-"""databroker's face on the catalog."""
+"""databroker's face on the catalog.
+
+Only this module uses databroker's private names: `JournalBroker` overrides `_catalog` and `_reg`,
+which Broker's own constructor would set. A test checks that Broker still has them.
+"""
 
 import numbers
 from typing import Any
@@ -42,7 +46,8 @@ class JournalBroker(Broker):
         # The journal knows the order of runs, and one run need not wait for all the others.
         journal = self._source.journal
         if isinstance(key, slice):
-            return [self[f.uid] for f in [f for f in journal.files() if f.is_finished()][key]]
+            finished = [file for file in journal.files() if file.is_finished()]
+            return [self[file.uid] for file in finished[key]]
         if not isinstance(key, str | numbers.Integral):
             return [self[each] for each in key]
         try:

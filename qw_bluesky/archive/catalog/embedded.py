@@ -24,6 +24,8 @@ default_serialization_registry.register("BlueskyRun", "application/json-seq", js
 
 
 class EmbeddedTiled:
+    """The catalog in `folder`, with a `client` that lists its runs oldest first."""
+
     def __init__(self, folder: Path, *, new: bool) -> None:
         catalog, tables, arrays = folder / "catalog.db", folder / "tables.db", folder / "arrays"
         self._arrays = arrays

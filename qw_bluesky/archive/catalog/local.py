@@ -1,4 +1,4 @@
-"""Brings the embedded catalog level with the journal."""
+"""The embedded catalog, kept up to date with the journal."""
 
 import json
 import logging
@@ -65,16 +65,16 @@ class Catalog:
 
     def close(self) -> None:
         self._closed = True
-        self._let_go()
+        self._disconnect()
 
-    def _let_go(self) -> None:
+    def _disconnect(self) -> None:
         tiled, self._tiled = self._tiled, None
         if tiled is not None:
             tiled.close()
 
     def _current(self) -> "EmbeddedTiled":
         if self._tiled is None or self._build != self._read("build"):
-            self._let_go()
+            self._disconnect()
             import_module(
                 "qw_bluesky.archive.catalog.embedded"
             )  # for seconds, so not under the lock

@@ -13,7 +13,7 @@ class ServerError(ConnectionError):
 
 
 class KeyRefusedError(ServerError):
-    """Waiting will not mend this one."""
+    """The server refuses the key, so trying again will not help."""
 
 
 class Server:

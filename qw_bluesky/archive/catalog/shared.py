@@ -32,10 +32,10 @@ class SharedCatalog:
 
     def post(self, file: RunFile) -> None:
         self.outbox.mkdir(parents=True, exist_ok=True)
-        self._slip(file).touch()
+        self._marker(file).touch()
 
     def is_due(self, file: RunFile) -> bool:
-        return self._slip(file).exists()
+        return self._marker(file).exists()
 
     def due(self) -> list[RunFile]:
         names = os.listdir(self.outbox) if self.outbox.is_dir() else []
@@ -76,7 +76,7 @@ class SharedCatalog:
             self._root.context.close()
             self._root = None
 
-    def _slip(self, file: RunFile) -> Path:
+    def _marker(self, file: RunFile) -> Path:
         return self.outbox / f"{file.path.stem}.due"
 
     def _send(self, file: RunFile, tries: int = 2) -> None:
@@ -100,4 +100,4 @@ class SharedCatalog:
                 "Run %d is in the journal, but not whole on the server: %s", file.scan_id, error
             )
         else:
-            self._slip(file).unlink(missing_ok=True)
+            self._marker(file).unlink(missing_ok=True)

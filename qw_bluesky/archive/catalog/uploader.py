@@ -20,20 +20,20 @@ from qw_bluesky.archive.run_file import file_name
 
 _WAIT_AT_CLOSE_S = 30.0
 _LONGEST_PAUSE_S = 15.0
-_PATIENCE_S = 24 * 3600.0
+_GIVE_UP_S = 24 * 3600.0
 _SAFE = "Runs are kept in the journal, and sent later. 'qw sync' sends them at once."
 log = logging.getLogger(__name__)
 
 
 class Uploader:
-    """A RunEngine callback. It makes each run due at its start, and never fails a plan."""
+    """A RunEngine callback. It puts each run in the outbox at its start, and never fails a plan."""
 
     def __init__(self, catalog: SharedCatalog) -> None:
         self._catalog = catalog
         self._log = catalog.journal.folder.parent / "server.log"
         self._process: subprocess.Popen[bytes] | None = None
         self._posted = False
-        self._answers()
+        self._server_answers()
         if catalog.due():
             self._wake()
         atexit.register(self.close)
@@ -56,7 +56,7 @@ class Uploader:
             return
         with contextlib.suppress(OSError):
             process.stdin.close()
-        if self._posted and self._catalog.due() and self._answers():
+        if self._posted and self._catalog.due() and self._server_answers():
             with contextlib.suppress(subprocess.TimeoutExpired, KeyboardInterrupt):
                 process.wait(_WAIT_AT_CLOSE_S)
             if left := sum(file.is_finished() for file in self._catalog.due()):
@@ -64,7 +64,7 @@ class Uploader:
         with contextlib.suppress(RuntimeError):  # Python is exiting, and need not reap it
             threading.Thread(target=process.wait, daemon=True).start()
 
-    def _answers(self) -> bool:
+    def _server_answers(self) -> bool:
         try:
             self._catalog.server.check()
         except ServerError as error:
@@ -112,10 +112,14 @@ def _serve(catalog: SharedCatalog) -> None:
                 catalog.client(ready)
         except Exception as error:
             if str(error) != said:
-                log.warning("%s", said := str(error))
-            if last_round and (isinstance(error, KeyRefusedError) or not _stay(catalog, lingering)):
+                said = str(error)
+                log.warning("%s", said)
+            if last_round and (
+                isinstance(error, KeyRefusedError) or not _may_keep_waiting(catalog, lingering)
+            ):
                 return
-            woken.wait(pause_s := min(2 * pause_s, _LONGEST_PAUSE_S))
+            pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
+            woken.wait(pause_s)
         else:
             if last_round:
                 return
@@ -123,11 +127,11 @@ def _serve(catalog: SharedCatalog) -> None:
             woken.wait()
 
 
-def _stay(catalog: SharedCatalog, lingering: BaseFileLock) -> bool:
+def _may_keep_waiting(catalog: SharedCatalog, lingering: BaseFileLock) -> bool:
     """One process for a folder waits for the server, up to a day after the latest run."""
     try:
         newest = max((file.path.stat().st_mtime for file in catalog.due()), default=0)
-        return time.time() - newest < _PATIENCE_S and bool(lingering.acquire())
+        return time.time() - newest < _GIVE_UP_S and bool(lingering.acquire())
     except OSError:  # another has the lock, or the folder has gone
         return False
 
