@@ -48,7 +48,8 @@ def bench_facts(start: Mapping[str, Any]) -> dict[str, object]:
     steps = settings.get("steps", start.get("steps"))
     facts = {"name": start.get("profile"), "steps": steps, "simulated": start.get("simulated")}
     if settings.get("stage"):
-        spaced = [settings.get("mode_spacing_mm", 4) * mode for mode in range(steps + 1)]
+        modes = range(settings["steps"] + 1)
+        spaced = [settings.get("mode_spacing_mm", 4) * mode for mode in modes]
         facts["mode_positions_mm"] = _plain(settings.get("mode_positions_mm") or spaced)
     for axis, entry in _axes(settings).items():
         facts |= {f"{axis}.{key}": value for key, value in _axis_facts(entry).items()}

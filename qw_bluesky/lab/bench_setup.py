@@ -5,6 +5,7 @@ import inspect
 import itertools
 import json
 import math
+import re
 import sys
 import textwrap
 from collections.abc import Iterator
@@ -148,8 +149,10 @@ class _Writer:
 
 
 def _scalar(value: object) -> str:
-    plain = isinstance(value, str) and value.replace("/", "").replace("_", "").isalnum()
-    return str(value) if plain and len(value) > 1 else json.dumps(value)
+    """As YAML, with quotes only where they may be needed."""
+    if isinstance(value, str) and len(value) > 1 and re.sub("[/_]", "", value).isalnum():
+        return value
+    return json.dumps(value)
 
 
 def describe_driver(name: str) -> dict[str, Any]:
