@@ -11,7 +11,7 @@ import yaml
 from bluesky import RunEngine
 
 from qw_bluesky import CoinTable, open_lab
-from qw_bluesky.devices.drivers.tdc1_stream import Decoder
+from qw_bluesky.devices.drivers.tdc1 import Decoder
 from qw_bluesky.entropy.pairing import Pairing
 from qw_bluesky.entropy.tags import Tags
 from qw_bluesky.lab.assembly import assemble

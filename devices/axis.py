@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Annotated, Any, ClassVar
 
+from event_model import DataKey
 from ophyd import Component, Device, PositionerBase, Signal
 from ophyd.signal import AttributeSignal
 from ophyd.status import StatusBase
@@ -29,6 +30,9 @@ class Axis(Device, PositionerBase):
     A subclass implements `_drive` and `_halt`, reports the dial through `_report`, and calls
     `_done_moving` when motion ends, or `_fail_move`. For an instrument that is spoken to with
     blocking calls, `drivers.kit.motor.Motor` does all that.
+
+    ophyd has no public way to write a positioner. Only this class uses its private names:
+    `_run_subs`, `_reset_sub`, `_SUB_REQ_DONE`, `_set_position`, `_moving` and `_done_moving`.
     """
 
     readback = Component(AttributeSignal, "position", write_access=False, kind="hinted")
@@ -40,7 +44,7 @@ class Axis(Device, PositionerBase):
     precision = 4
     can_home = True
     _status: StatusBase | None = None
-    _egu: ClassVar[str]
+    egu: ClassVar[str]
 
     def __init__(
         self,
@@ -58,10 +62,6 @@ class Axis(Device, PositionerBase):
         self.step.put(step or 0.0)
 
     @property
-    def egu(self) -> str:
-        return self._egu
-
-    @property
     def limits(self) -> tuple[float, float]:
         return self._limits
 
@@ -73,9 +73,9 @@ class Axis(Device, PositionerBase):
     def _user_offset(self) -> float:
         return 0.0 - float(self.zero_offset.get())
 
-    def describe(self) -> Any:
-        description = super().describe()
-        description[self.name].update(source=type(self).__name__, units=self.egu, precision=4)
+    def describe(self) -> dict[str, DataKey]:
+        description: dict[str, DataKey] = super().describe()
+        description[self.name] |= {"source": type(self).__name__, "units": self.egu, "precision": 4}
         return description
 
     def check_value(self, value: float) -> None:
@@ -90,6 +90,8 @@ class Axis(Device, PositionerBase):
         timeout: float | None = None,
         moved_cb: Callable[..., None] | None = None,
     ) -> StatusBase:
+        self.check_value(position)
+        self.stop()
         status = self._begin(position, moved_cb=moved_cb, timeout=timeout)
         dial, step = position + self.zero_offset.get(), self.step.get()
         self._drive(round(round(dial / step) * step, 10) if step else float(dial))
@@ -103,17 +105,14 @@ class Axis(Device, PositionerBase):
 
     def home(self) -> StatusBase:
         """Start for the dial's zero, where a real mount has its reference mark."""
-        status = self._begin(None)
+        self.stop()
+        low, high = self.limits  # ophyd checks the target, and home may lie beyond the limits
+        target = min(max(self._user_offset, low), high) if low < high else self._user_offset
+        status = self._begin(target)
         self._drive_home()
         return status
 
-    def _begin(self, position: float | None, **kwargs: Any) -> StatusBase:
-        if position is not None:
-            self.check_value(position)
-        self.stop()
-        if position is None:  # ophyd checks the target, and home may lie beyond the limits
-            low, high = self.limits
-            position = min(max(self._user_offset, low), high) if low < high else self._user_offset
+    def _begin(self, position: float, **kwargs: Any) -> StatusBase:
         status: StatusBase = super().move(position, **kwargs)
         self._reset_sub(self._SUB_REQ_DONE)
         self._status = status
@@ -163,9 +162,11 @@ class Axis(Device, PositionerBase):
 class WavePlate(Axis):
     """A plate in a rotation mount, in degrees of its fast axis from the horizontal."""
 
-    _egu = "deg"
+    egu = "deg"
 
     class Options(Settings):
+        """What any plate takes."""
+
         zero_offset_deg: float = Field(0.0, description="The dial at a horizontal fast axis.")
         step_deg: PositiveFloat | None = Field(None, description="The dial's increment.")
         limits_deg: Limits | None = Field(None, description="[low, high], checked before a move.")
@@ -180,9 +181,11 @@ class WavePlate(Axis):
 class Stage(Axis):
     """The linear stage under the fibre coupler, in millimetres."""
 
-    _egu = "mm"
+    egu = "mm"
 
     class Options(Settings):
+        """What any stage takes."""
+
         zero_offset_mm: float = Field(0.0, description="The dial at position 0.")
         step_mm: PositiveFloat | None = Field(None, description="The dial's increment.")
         limits_mm: Limits | None = Field(None, description="[low, high], checked before a move.")

@@ -16,6 +16,7 @@ import numpy as np
 from bluesky import RunEngine
 from bluesky import plans as bp
 from event_model import DocumentNames, schema_validators
+from ophyd.status import StatusBase
 
 from qw_bluesky.devices.abilities import TimeTagger
 from qw_bluesky.devices.counter import SIGNALS
@@ -24,7 +25,7 @@ from qw_bluesky.devices.moves import position_in
 __all__ = ["ConformanceError", "check_counter", "check_positioner"]
 
 #: Makes the instrument fail while it is entered: a jam, silence or a pulled cable.
-Fault = Callable[[], contextlib.AbstractContextManager[Any]]
+Fault = Callable[[], contextlib.AbstractContextManager[object]]
 
 
 class ConformanceError(AssertionError):
@@ -39,9 +40,18 @@ def check_positioner(
     fault: Fault | None = None,
     timeout_s: float = 60.0,
 ) -> None:
-    """Move a plate or a stage between two `positions`, in degrees or mm.
+    """Move a plate or a stage, and check the rules of moving.
 
-    With `fault`, also check that a move fails by name within `timeout_s`, and that the next works.
+    Parameters
+    ----------
+    device
+        Any ophyd positioner.
+    positions, tolerance
+        Two targets, and how far from them a move may end, in degrees or mm.
+    fault
+        Returns a context in which the instrument is broken, so that a move must fail.
+    timeout_s
+        The longest that a move may take to end or to fail.
     """
     first, second = positions
 
@@ -50,35 +60,43 @@ def check_positioner(
         found = position_in(device.read(), device)
         _require(abs(found - target) <= tolerance, f"sent to {target:g}, it reads {found:g}")
 
-    with _Rules(device) as rule:
-        with rule("A move ends at its target"):
-            for target in (first, second, second):
-                arrives(target)
-        with rule("A target that is not finite, or is beyond a limit, is refused before a move"):
-            low, high = getattr(device, "limits", None) or (0, 0)
-            for target in [math.nan, math.inf, *([low - 1, high + 1] if low < high else [])]:
-                _refuses(device, target)
-        with rule("A stopped move ends, and succeeds only if it arrived"):
-            status = device.set(first)
-            device.stop(success=False)
-            if _outcome(status, timeout_s) is None:
-                found = position_in(device.read(), device)
-                _require(abs(found - first) <= tolerance, f"it succeeded at {found:g}")
-            arrives(second)
-        if fault:
-            with rule("A fault fails the move with the device's name, and the next move works"):
-                with fault():
-                    _fails_by_name(device, device.set(first), timeout_s)
-                arrives(first)
-        rule.record(lambda: bp.list_scan([], device, [first, second]))
+    rule = _Rules(device)
+    with rule("A move ends at its target"):
+        for target in (first, second, second):
+            arrives(target)
+    with rule("A target that is not finite, or is beyond a limit, is refused before a move"):
+        low, high = getattr(device, "limits", None) or (0, 0)
+        for target in [math.nan, math.inf, *([low - 1, high + 1] if low < high else [])]:
+            _refuses(device, target)
+    with rule("A stopped move ends, and succeeds only if it arrived"):
+        status = device.set(first)
+        device.stop(success=False)
+        if _outcome(status, timeout_s) is None:
+            found = position_in(device.read(), device)
+            _require(abs(found - first) <= tolerance, f"it succeeded at {found:g}")
+        arrives(second)
+    if fault:
+        with rule("A fault fails the move with the device's name, and the next move works"):
+            with fault():
+                _fails_by_name(device, device.set(first), timeout_s)
+            arrives(first)
+    rule.record(lambda: bp.list_scan([], device, [first, second]))
+    rule.raise_if_broken()
 
 
 def check_counter(
     device: Any, count_time: float = 0.1, *, fault: Fault | None = None, timeout_s: float = 60.0
 ) -> None:
-    """Count for gates of `count_time` seconds, with light on the detectors.
+    """Count with light on the detectors, and check the rules of counting.
 
-    With `fault`, also check that a gate fails by name within `timeout_s`, and that the next works.
+    Parameters
+    ----------
+    device
+        Any ophyd counter.
+    count_time, timeout_s
+        The shortest gate, and how long after its end a gate may take to finish, in seconds.
+    fault
+        Returns a context in which the instrument is broken, so that a gate must fail.
     """
 
     def heralds(length_s: float) -> float:
@@ -91,50 +109,51 @@ def check_counter(
             _require(whole and count >= 0, f"{name} is {count!r}")
         return float(reading[device.herald_singles.name]["value"])
 
-    with _Rules(device) as rule:
-        with rule(f"It has the signals {', '.join(SIGNALS)}"):
-            missing = [name for name in SIGNALS if not hasattr(device, name)]
-            _require(not missing, f"it lacks {', '.join(missing)}")
-        with rule("It states its window, and refuses a gate that is not positive"):
-            _require(0 < device.window_ns.get() < math.inf, "window_ns is not positive")
-            for length_s in (0, -1, math.nan):
-                _refuses(device.count_time, length_s)
-        with rule("Its readings are the whole counts of one gate"):
-            short, long, again = (heralds(count_time * factor) for factor in (1, 3, 1))
-            alike = abs(again - short) <= 0.2 * short + 7 * math.sqrt(short)
-            _require(
-                alike and long > 1.5 * short,
-                f"gates of 1, 3 and 1 times count_time gave {short:g}, {long:g} and {again:g} "
-                "heralds. Is there light?",
-            )
-        if hasattr(device, "pause"):
-            with rule("A pause ends the gate, and the next one works"):
-                status = device.trigger()
-                device.pause()
-                _outcome(status, timeout_s)
-                _require(heralds(count_time) > 0, "it counted no heralds")
-        if isinstance(device, TimeTagger):
-            with rule("Its time tags are in order, and agree with its counts"):
-                device.tagging.put("signal")
-                try:
-                    counted, (times, channels) = heralds(count_time), device.take_tags()
-                finally:
-                    device.tagging.put("off")
-                _require(bool(np.all(np.diff(times) >= 0)), "they are out of order")
-                tagged = int(np.sum(channels == 0))
-                _require(tagged == counted, f"{tagged} heralds are tagged, {counted:g} counted")
-        if fault:
-            with rule("A fault fails the gate with the device's name, and the next gate works"):
-                with fault():
-                    _fails_by_name(device, device.trigger(), timeout_s)
-                _require(heralds(count_time) > 0, "it counted no heralds")
-        rule.record(lambda: bp.count([device], 2))
+    rule = _Rules(device)
+    with rule(f"It has the signals {', '.join(SIGNALS)}"):
+        missing = [name for name in SIGNALS if not hasattr(device, name)]
+        _require(not missing, f"it lacks {', '.join(missing)}")
+    with rule("It states its window, and refuses a gate that is not positive"):
+        _require(0 < device.window_ns.get() < math.inf, "window_ns is not positive")
+        for length_s in (0, -1, math.nan):
+            _refuses(device.count_time, length_s)
+    with rule("Its readings are the whole counts of one gate"):
+        short, long, again = (heralds(count_time * factor) for factor in (1, 3, 1))
+        alike = abs(again - short) <= 0.2 * short + 7 * math.sqrt(short)
+        _require(
+            alike and long > 1.5 * short,
+            f"gates of 1, 3 and 1 times count_time gave {short:g}, {long:g} and {again:g} "
+            "heralds. Is there light?",
+        )
+    if hasattr(device, "pause"):
+        with rule("A pause ends the gate, and the next one works"):
+            status = device.trigger()
+            device.pause()
+            _outcome(status, timeout_s)
+            _require(heralds(count_time) > 0, "it counted no heralds")
+    if isinstance(device, TimeTagger):
+        with rule("Its time tags are in order, and agree with its counts"):
+            device.tagging.put("signal")
+            try:
+                counted, (times, channels) = heralds(count_time), device.take_tags()
+            finally:
+                device.tagging.put("off")
+            _require(bool(np.all(np.diff(times) >= 0)), "they are out of order")
+            tagged = int(np.sum(channels == 0))
+            _require(tagged == counted, f"{tagged} heralds are tagged, {counted:g} counted")
+    if fault:
+        with rule("A fault fails the gate with the device's name, and the next gate works"):
+            with fault():
+                _fails_by_name(device, device.trigger(), timeout_s)
+            _require(heralds(count_time) > 0, "it counted no heralds")
+    rule.record(lambda: bp.count([device], 2))
+    rule.raise_if_broken()
 
 
 class _Rules:
     """Collects what is broken, so that an author sees it all at once."""
 
-    def __init__(self, device: Any) -> None:
+    def __init__(self, device: object) -> None:
         self._name = getattr(device, "name", repr(device))
         self._broken: list[tuple[str, Exception]] = []
 
@@ -150,11 +169,8 @@ class _Rules:
             with self("A RunEngine makes valid documents of it"):
                 RunEngine(context_managers=[])(plan(), _validate)
 
-    def __enter__(self) -> "_Rules":
-        return self
-
-    def __exit__(self, kind: object, *_: object) -> None:
-        if self._broken and kind is None:
+    def raise_if_broken(self) -> None:
+        if self._broken:
             lines = [f"\n- {rule}: {type(error).__name__}: {error}" for rule, error in self._broken]
             raise ConformanceError(f"{self._name} breaks:{''.join(lines)}") from self._broken[0][1]
 
@@ -164,7 +180,7 @@ def _require(holds: bool, otherwise: str) -> None:
         raise AssertionError(otherwise)
 
 
-def _outcome(status: Any, timeout_s: float) -> BaseException | None:
+def _outcome(status: StatusBase, timeout_s: float) -> BaseException | None:
     deadline = time.monotonic() + timeout_s
     while not status.done:
         _require(time.monotonic() < deadline, f"its status did not end within {timeout_s:g} s")
@@ -172,12 +188,12 @@ def _outcome(status: Any, timeout_s: float) -> BaseException | None:
     return None if status.success else status.exception() or RuntimeError("its status failed")
 
 
-def _finish(status: Any, timeout_s: float) -> None:
+def _finish(status: StatusBase, timeout_s: float) -> None:
     if error := _outcome(status, timeout_s):
         raise error
 
 
-def _fails_by_name(device: Any, status: Any, timeout_s: float) -> None:
+def _fails_by_name(device: Any, status: StatusBase, timeout_s: float) -> None:
     error = _outcome(status, timeout_s)
     _require(error is not None, "it reported success")
     _require(device.name in str(error), f"its error is {error!r}")

@@ -3,6 +3,7 @@
 import functools
 import inspect
 import re
+from collections.abc import Callable, Mapping
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any
 
@@ -53,7 +54,7 @@ def _load_class(driver: str) -> Any:
     return found
 
 
-def _is_device(found: Any) -> bool:
+def _is_device(found: object) -> bool:
     has = functools.partial(hasattr, found)
     acts = has("set") or has("trigger")
     return isinstance(found, type) and has("read") and has("describe") and acts
@@ -73,14 +74,20 @@ def _load(point: EntryPoint, cure: str) -> Any:
 def create(driver: str, *, name: str, **options: Any) -> Any:
     """A device that is ready to use: ``create("elliptec", name="hwp", port="COM3", address="2")``.
 
-    `driver` is a name from ``qw drivers``, or ``module:Class``. Devices on one port share it, until
-    each has been closed with ``close()``. Where a driver makes both plates and stages and cannot
-    tell which is meant, pass ``role="stage"``.
+    Parameters
+    ----------
+    driver
+        A name from ``qw drivers``, or ``module:Class``.
+    name
+        The device's name in readings and messages.
+    **options
+        The driver's options, with ``role="stage"`` if it cannot tell a stage from a plate.
+        Devices with the same ``port`` share it, until each has been closed with ``close()``.
     """
     return build(load_driver(driver), name, options)
 
 
-def build(maker: Any, name: str, options: dict[str, Any]) -> Any:
+def build(maker: Callable[..., Any], name: str, options: Mapping[str, object]) -> Any:
     check_arguments(maker, name, options)
     try:
         device = maker(name=name, **options)
@@ -91,8 +98,8 @@ def build(maker: Any, name: str, options: dict[str, Any]) -> Any:
     return device
 
 
-def check_arguments(maker: Any, name: str, options: dict[str, Any]) -> None:
-    """For drivers that take their options as plain arguments."""
+def check_arguments(maker: Callable[..., object], name: str, options: Mapping[str, object]) -> None:
+    """Refuse options that do not fit the signature of a driver with no `Options` of its own."""
     if hasattr(maker, "Options"):
         return
     try:

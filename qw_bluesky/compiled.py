@@ -15,7 +15,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """
 
     @functools.cache
-    def build() -> Any:
+    def build() -> Callable[P, T]:
         import numba
 
         _register_callees(function)
@@ -26,8 +26,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        result: T = build()(*args, **kwargs)
-        return result
+        return build()(*args, **kwargs)
 
     return call
 
@@ -44,7 +43,8 @@ def compiled_past(size: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            return (quick if len(cast(Sized, args[0])) > size else function)(*args, **kwargs)
+            chosen = quick if len(cast(Sized, args[0])) > size else function
+            return chosen(*args, **kwargs)
 
         return call
 

@@ -33,17 +33,17 @@ class Scale(NamedTuple):
         return cls(counts, counts * _SERVO_CYCLE_S * 65536, counts * _SERVO_CYCLE_S**2 * 65536)
 
 
-def _model(name: Any) -> Any:
+def _model(name: object) -> str:
     """MTS25/M-Z8 is the metric MTS25-Z8, and so on."""
     found = re.fullmatch(r"(K10CR1|PRM1|MTS25|MTS50)[-/M ]*(Z8)?E?", str(name).strip().upper())
-    return {"PRM1": "PRM1Z8"}.get(found[1], found[1]) if found else name
+    return found[1].replace("PRM1", "PRM1Z8") if found else str(name)
 
 
 def _one_of(*stages: str) -> AfterValidator:
     def check(name: str) -> str:
         if _model(name) not in stages:
             raise ValueError(f"choose {' or '.join(stages)}")
-        return str(_model(name))
+        return _model(name)
 
     return AfterValidator(check)
 
@@ -80,7 +80,7 @@ class _Apt(Motor):
         return self._steady(job).counts / self._scale.counts
 
     def _steady(self, job: Job) -> State:
-        """A state that has been heard twice."""
+        """The state, once two replies in a row agree. A single one may be garbled."""
         before = self._link.state(job)
         for _ in range(6):
             state = self._link.state(job)
@@ -170,19 +170,16 @@ class _Apt(Motor):
     def _motion(self) -> Iterator[None]:
         """Write what a unit forgets at power-off, and stop the motor if anything goes wrong."""
         self._link.send(messages.mod_set_chanenablestate, CHANNEL, _ENABLE)
-        self._link.send(
-            messages.mot_set_velparams,
-            CHANNEL,
-            0,
-            max(1, round(self._setting("acceleration", "_s2") * self._scale.acceleration)),
-            round(self._setting("speed", "_s") * self._scale.velocity),
-        )
+        speed = round(self._setting("speed", "_s") * self._scale.velocity)
+        ramp = max(1, round(self._setting("acceleration", "_s2") * self._scale.acceleration))
+        self._link.send(messages.mot_set_velparams, CHANNEL, 0, ramp, speed)
         try:
             yield
         except BaseException:
             with contextlib.suppress(DeviceError):
                 self._link.send(messages.mot_move_stop, CHANNEL, _PROFILED_STOP)
-                for _ in (job := Job()).poll(2 * self.options.timeout_s, _POLL_S):
+                job = Job()  # the move's own may have been called off
+                for _ in job.poll(2 * self.options.timeout_s, _POLL_S):
                     if not self._link.state(job).moving:
                         break
                 self._report(self._read_dial(job))
@@ -193,6 +190,8 @@ class AptPlate(_Apt, MotorPlate):
     """A K10CR1, or a KDC101 with a PRM1Z8."""
 
     class Options(MotorPlate.Options, _Options):
+        """A plate's, and its motion."""
+
         stage: Annotated[str, _one_of("K10CR1", "PRM1Z8")] | None = Field(
             None, description="K10CR1 or PRM1Z8. By default, whichever fits the controller."
         )
@@ -210,6 +209,8 @@ class AptStage(_Apt, MotorStage):
     """A KDC101 with an MTS25-Z8 or MTS50-Z8."""
 
     class Options(MotorStage.Options, _Options):
+        """A stage's, and its motion."""
+
         stage: Annotated[str, _one_of("MTS25", "MTS50")] = Field(
             "MTS25", description="MTS25 or MTS50, which sets the travel."
         )
@@ -227,7 +228,7 @@ class AptStage(_Apt, MotorStage):
 
 
 def _is_stage(name: str, options: Mapping[str, Any]) -> bool:
-    return str(_model(options.get("stage"))).startswith("MTS")
+    return _model(options.get("stage")).startswith("MTS")
 
 
 apt = Roles(

@@ -19,13 +19,16 @@ _HEADER = re.compile(
     rb"(?:\x06\x00\x54|[\x81\x91]\x04[\x0e\x1c])\x00[\x80\x81][\x00\x11\x21\x50]", re.DOTALL
 )
 _ANY_MOTION = re.compile(rb"[\x64\x66\x81\x91]\x04\x0e\x00[\x80\x81]\x50")
+_MOVING = ("moving_forward", "moving_reverse", "jogging_forward", "jogging_reverse", "homing")
+_TROUBLES = {
+    "motion_error": "it reports a motion error",
+    "forward_limit_switch": "it is on its forward limit switch",
+    "reverse_limit_switch": "it is on its reverse limit switch",
+}
 
 
 class Parser:
-    """Whole messages out of any pieces.
-
-    The library's own Unpacker trusts a garbled length, and raises on a short payload.
-    """
+    """Cuts bytes into messages. The library's Unpacker trusts a garbled length, and raises."""
 
     def __init__(self) -> None:
         self._rest = b""
@@ -40,37 +43,25 @@ class Parser:
             if _ANY_MOTION.search(rest, 1, size + 5):  # bytes were lost, and the next one began
                 rest = rest[1:]
                 continue
-            message = id_to_func[int.from_bytes(rest[:2], "little")](rest[:size])
-            messages.append(message)
+            messages.append(id_to_func[int.from_bytes(rest[:2], "little")](rest[:size]))
             rest = rest[size:]
         self._rest = rest if header else rest[-5:]
         return messages
 
 
 class State(NamedTuple):
+    """What one status message says."""
+
     counts: int
     moving: bool
     homed: bool
     #: Why it may have stopped short.
     trouble: str
 
-    @classmethod
-    def decode(cls, status: dict[str, Any]) -> "State":
-        motion = ("moving_forward", "moving_reverse", "jogging_forward", "jogging_reverse")
-        troubles = {
-            "motion_error": "it reports a motion error",
-            "forward_limit_switch": "it is on its forward limit switch",
-            "reverse_limit_switch": "it is on its reverse limit switch",
-        }
-        return cls(
-            status["position"],
-            any(status[flag] for flag in (*motion, "homing")),
-            status["homed"],
-            next((text for flag, text in troubles.items() if status[flag]), ""),
-        )
-
 
 class Link:
+    """Requests to one unit, and its replies."""
+
     def __init__(self, port: Port, timeout_s: float) -> None:
         self._port, self._timeout_s = port, timeout_s
         self.is_stepper = False
@@ -87,7 +78,10 @@ class Link:
     def state(self, job: Job) -> State:
         """One status, which has no checksum and so may be garbled."""
         request = apt.mot_req_statusupdate if self.is_stepper else apt.mot_req_dcstatusupdate
-        return State.decode(self._ask("position", job, request, CHANNEL))
+        status = self._ask("position", job, request, CHANNEL)
+        moving = any(status[flag] for flag in _MOVING)
+        trouble = next((text for flag, text in _TROUBLES.items() if status[flag]), "")
+        return State(status["position"], moving, status["homed"], trouble)
 
     def _ask(
         self, key: str, job: Job, request: Callable[..., bytes], *arguments: int

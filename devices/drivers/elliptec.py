@@ -108,6 +108,8 @@ class ElliptecPlate(_Elliptec, MotorPlate):
     """An ELL14 rotation mount."""
 
     class Options(MotorPlate.Options, _Options):
+        """A plate's, and its place on the bus."""
+
         wrap: bool = Field(True, description="Send angles modulo 360 degrees.")
         backlash_deg: NonNegativeFloat = Field(
             0, description="The plans' run-up. The encoder is on the rotor, so none is needed."
@@ -122,7 +124,7 @@ class ElliptecStage(_Elliptec, MotorStage):
     """An ELL17 or ELL20 linear stage."""
 
     class Options(MotorStage.Options, _Options):
-        pass
+        """A stage's, and its place on the bus."""
 
 
 def _is_stage(name: str, options: Mapping[str, Any]) -> bool:

@@ -26,6 +26,8 @@ _FRAME = re.compile(
 
 
 class Reply(NamedTuple):
+    """One frame: a position (PO), a status (GS) or an identity (IN)."""
+
     address: str
     kind: str
     data: str
@@ -37,6 +39,8 @@ class Reply(NamedTuple):
 
 
 class Info(NamedTuple):
+    """What a module says of itself."""
+
     model: int
     serial: str
     #: In degrees or mm.
@@ -58,7 +62,7 @@ class Info(NamedTuple):
 
 
 class Parser:
-    """Whole frames out of any pieces. Handset frames and broken ones are dropped."""
+    """Cuts bytes into frames. Handset frames and broken ones are dropped."""
 
     def __init__(self) -> None:
         self._rest = b""
@@ -71,13 +75,15 @@ class Parser:
 
 
 class MoveError(DeviceError):
+    """One try at a move failed."""
+
     def __init__(self, cause: str, *, worth_retrying: bool = True) -> None:
         super().__init__(cause)
         self.worth_retrying = worth_retrying
 
 
 class BusModule:
-    """Frames have no checksum and may be left over, so anything new has to be heard twice."""
+    """One module. Frames have no checksum and may be stale, so a new value is read twice."""
 
     def __init__(self, port: Port, address: str, timeout_s: float) -> None:
         self._port, self._address, self._timeout_s = port, address, timeout_s
@@ -122,7 +128,7 @@ class BusModule:
         raise DeviceError("it stays busy. Switch it off and on.")
 
     def move(self, request: str, arrived: Callable[[int], bool], limit_s: float) -> None:
-        """Send a move and see it out, since it cannot be aborted and the bus takes only one."""
+        """Send a move and wait for its end: it cannot be aborted, and the bus takes only one."""
         self.pulses = None
         self._begin(request)
         now = time.monotonic()
@@ -159,11 +165,13 @@ class BusModule:
             self._begin(request)
             # Any other frame may be a leftover, or may be all that a busy module will say.
             reply = self._next(self._timeout_s)
-            silences += reply is None
+            if reply is None:
+                silences += 1
             while reply and reply.kind != kind:
                 answered = True
                 latched = reply.kind == "GS" and reply.value not in (FINE, BUSY)
-                if (reply := self._next(self._timeout_s / 20)) is None and latched:
+                reply = self._next(self._timeout_s / 20)
+                if reply is None and latched:
                     with contextlib.suppress(DeviceError):
                         self._ask("gs", "GS", job)
             if reply:

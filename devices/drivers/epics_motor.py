@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
-from ophyd import EpicsMotor
+from ophyd import EpicsMotor, Signal
 from pydantic import Field, PositiveFloat
 
 from qw_bluesky.devices.drivers.epics_record import EpicsRecord, RecordOptions
@@ -23,7 +23,7 @@ class _MotorOptions(RecordOptions):
 
 
 class _EpicsMotor(EpicsRecord, Motor):
-    """ophyd's own status waits for ever for a dead IOC, and takes a stopped move as a success."""
+    """Follows a move itself: ophyd waits for ever for a dead IOC, and calls a stop a success."""
 
     def _connect(self) -> None:
         self._claim("DMOV")
@@ -48,11 +48,11 @@ class _EpicsMotor(EpicsRecord, Motor):
     def _go(self, dial: float, job: Job) -> float:
         m, start = self.record, self._read_dial(job)
         travel_s = abs(dial - start) / (m.velocity.get() or math.inf) + 2 * m.acceleration.get()
+        limit_s = 2 * travel_s + 2 * self.options.timeout_s
         with self._stopping():
-            self._follow(
-                m.user_setpoint, dial, dial, 2 * travel_s + 2 * self.options.timeout_s, job
-            )
-        self._report(reached := self._read_dial(job))
+            self._follow(m.user_setpoint, dial, dial, limit_s, job)
+        reached = self._read_dial(job)
+        self._report(reached)
         if abs(reached - dial) > self.tolerance:
             switch = m.high_limit_switch if dial > start else m.low_limit_switch
             cause = "it is on a limit switch" if self._get(switch) else "it stopped short"
@@ -67,7 +67,7 @@ class _EpicsMotor(EpicsRecord, Motor):
                 raise DeviceError("it did not start homing.")
         return self._read_dial(job)
 
-    def _follow(self, request: Any, value: float, dial: float, limit_s: float, job: Job) -> bool:
+    def _follow(self, request: Signal, value: float, dial: float, limit_s: float, job: Job) -> bool:
         """Start a move. Returns whether it came to rest at `dial`, or moved and stopped."""
         m, started, moved_s = self.record, threading.Event(), 0.0
         token = m.motor_done_move.subscribe(
@@ -109,14 +109,14 @@ class EpicsPlate(_EpicsMotor, MotorPlate):
     """A motor record in degrees."""
 
     class Options(MotorPlate.Options, _MotorOptions):
-        pass
+        """A plate's, and the record's."""
 
 
 class EpicsStage(_EpicsMotor, MotorStage):
     """A motor record in mm."""
 
     class Options(MotorStage.Options, _MotorOptions):
-        pass
+        """A stage's, and the record's."""
 
 
 class _Units(EpicsPlate):

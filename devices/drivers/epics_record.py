@@ -18,6 +18,8 @@ _AUTO, _LIST = "EPICS_CA_AUTO_ADDR_LIST", "EPICS_CA_ADDR_LIST"
 
 
 class RecordOptions(Settings):
+    """Where a record is."""
+
     prefix: str = Field(pattern=r"^[!-~]+$", description="The record's name, such as LAB:m1.")
     ioc: str | None = Field(
         None,
@@ -43,8 +45,10 @@ class _Searches:
     def include(self, ioc: str | None, *, emulated: bool) -> None:
         """A rehearsal keeps to loopback, until the process opens a real record as well."""
         with self._lock:
-            self._has_real |= not emulated
-            self._iocs += [ioc] if ioc and ioc not in self._iocs else []
+            if not emulated:
+                self._has_real = True
+            if ioc and ioc not in self._iocs:
+                self._iocs.append(ioc)
             if self._has_real:
                 os.environ.update(self._own)
                 self._own = {}
@@ -59,6 +63,8 @@ _searches = _Searches()
 
 
 class EpicsRecord(Instrument):
+    """An instrument behind Channel Access."""
+
     @classmethod
     def check_installed(cls) -> None:
         if ophyd.get_cl().name == "dummy":
@@ -67,8 +73,8 @@ class EpicsRecord(Instrument):
                 "dummy. Install caproto with: pip install 'qw-bluesky[epics]'"
             )
 
-    def _claim(self, field: str) -> Any:
-        """Take the record, and find it by one of its fields, whose signal is returned."""
+    def _claim(self, field: str) -> ophyd.Signal:
+        """Lock the record against other processes, connect to one field and return its signal."""
         o = self.options
         self.simulated = o.prefix.startswith(EMULATED)
         self._resources.enter_context(claim(f"epics {o.prefix}", o.prefix))
@@ -78,19 +84,19 @@ class EpicsRecord(Instrument):
         self._await([probe], o.timeout_s)
         return probe
 
-    def _await(self, signals: list[Any], limit_s: float | None = None) -> None:
-        """A whole bench's fields queue to connect, so a record that has answered gets long."""
+    def _await(self, signals: list[ophyd.Signal], limit_s: float | None = None) -> None:
+        """Wait until they connect. The default is long, since a whole bench's fields queue."""
         for _ in Job().poll(limit_s or 12 * self.options.timeout_s, 0.05):
             if not (missing := [signal.pvname for signal in signals if not signal.connected]):
                 return
         raise DeviceError(f"no answer from {missing[0]}. {_CURE}")
 
-    def _get(self, signal: Any) -> Any:
-        """The IOC's own word, where a monitor's could be late."""
+    def _get(self, signal: ophyd.Signal) -> Any:
+        """Ask the IOC itself, since a monitor's value could be out of date."""
         limit_s = self.options.timeout_s
         return signal.get(use_monitor=False, timeout=limit_s, connection_timeout=limit_s)
 
-    def _put(self, signal: Any, value: float, **kwargs: Any) -> None:
+    def _put(self, signal: ophyd.Signal, value: float, **kwargs: object) -> None:
         signal.put(value, connection_timeout=self.options.timeout_s, **kwargs)
 
     def _named(self, error: Exception) -> DeviceError:

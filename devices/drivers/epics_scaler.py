@@ -17,9 +17,11 @@ _Channel = Annotated[int, Field(ge=1, le=64)]
 
 
 class Scaler(EpicsRecord, GatedCounter):
-    """An EPICS scaler record, behind a coincidence unit"""
+    """An EPICS scaler record, behind a coincidence unit."""
 
     class Options(Counter.Options, RecordOptions):
+        """A counter's, the record's and its channels."""
+
         herald_channel: _Channel = Field(2, description="Channel 1 is usually the clock.")
         signal_channel: _Channel = Field(3, description="The signal detector's singles.")
         coincidence_channel: _Channel = Field(4, description="The coincidence unit's output.")

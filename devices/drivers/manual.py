@@ -1,15 +1,15 @@
 """Plates and a coupler that are set by hand."""
 
 import asyncio
-import builtins
 import contextlib
+import functools
+import inspect
 import math
 import os
 import re
 import select
 import sys
 import threading
-from collections.abc import Callable
 from typing import Any
 
 from ophyd.status import StatusBase
@@ -23,7 +23,6 @@ from qw_bluesky.devices.moves import DeviceError
 _TOLERANCE = "How far from its target the operator's reading may be."
 _GATHER_S = 0.1
 _Dials = dict["_Manual", float]
-_BUILT_IN = type(len)
 
 
 class _Operator:
@@ -45,7 +44,7 @@ class _Operator:
             self._waiting.pop(axis, None)
             if self._asked.pop(axis, None) is None:
                 return
-            axis._report(math.nan)  # it may or may not have been turned
+            axis.forget_position()  # it may or may not have been turned
             job = None if self._asked else self._job
             if job:
                 self._ask_soon()
@@ -63,8 +62,10 @@ class _Operator:
         # A RunEngine takes a message every few turns of its loop. Counting turns keeps a table in
         # one question however slow the computer is.
         def idle(turns: int) -> None:
-            if request == self._requests:
-                loop.call_soon(idle, turns - 1) if turns else self._ask(request)
+            if not turns:
+                self._ask(request)
+            elif request == self._requests:
+                loop.call_soon(idle, turns - 1)
 
         idle(100)
 
@@ -72,7 +73,8 @@ class _Operator:
         with self._lock:
             if request != self._requests or self._asked or not self._waiting:
                 return
-            self._asked, self._waiting, self._job = self._waiting, {}, (job := Job())
+            self._asked, self._waiting = self._waiting, {}
+            self._job = job = Job()
             dials = dict(self._asked)
             job.start(lambda: _converse(dials, job), self._end, self._end, daemon=True)
 
@@ -82,7 +84,7 @@ class _Operator:
             if self._waiting:
                 self._ask_soon()
         for axis, dial in asked.items():
-            axis._hear(dial, answer if isinstance(answer, Exception) else answer[axis])
+            axis.take_answer(dial, answer if isinstance(answer, Exception) else answer[axis])
 
 
 def _converse(dials: _Dials, job: Job) -> _Dials:
@@ -145,7 +147,7 @@ class _Manual(Axis):
         """As a status with no progress bar, which would be drawn over the question."""
         move, status = super().set(*args, **kwargs), StatusBase()
         status.device = self
-        move.add_callback(_pass_on(status))
+        move.add_callback(functools.partial(_copy_outcome, status))
         return status
 
     def close(self) -> None:
@@ -161,9 +163,12 @@ class _Manual(Axis):
     def _halt(self) -> None:
         _operator.withdraw(self)
 
-    def _hear(self, dial: float, answer: float | Exception) -> None:
+    def forget_position(self) -> None:
+        self._report(math.nan)
+
+    def take_answer(self, dial: float, answer: float | Exception) -> None:
         if isinstance(answer, Exception):
-            self._report(math.nan)
+            self.forget_position()
             return self._fail_move(DeviceError(f"{self.name}: {answer}"))
         if self.egu == "deg":
             answer = dial + math.remainder(answer - dial, 360)  # a dial shows -10 as 350
@@ -175,17 +180,19 @@ class _Manual(Axis):
         self._done_moving()
 
 
-def _pass_on(status: StatusBase) -> Callable[[StatusBase], None]:
-    def finish(move: StatusBase) -> None:
-        status.set_finished() if move.success else status.set_exception(move.exception())
-
-    return finish
+def _copy_outcome(status: StatusBase, move: StatusBase) -> None:
+    if move.success:
+        status.set_finished()
+    else:
+        status.set_exception(move.exception())
 
 
 class ManualPlate(_Manual, WavePlate):
     """A plate that is turned by hand."""
 
     class Options(WavePlate.Options):
+        """A plate's, and its tolerance."""
+
         tolerance_deg: PositiveFloat = Field(1.0, description=_TOLERANCE)
 
 
@@ -193,6 +200,8 @@ class ManualStage(_Manual, Stage):
     """A coupler that is moved by hand."""
 
     class Options(Stage.Options):
+        """A stage's, and its tolerance."""
+
         tolerance_mm: PositiveFloat = Field(0.1, description=_TOLERANCE)
 
 
@@ -205,7 +214,7 @@ def _ask_operator(question: str, job: Job) -> str:
     A thread left waiting in `input` would take the next line typed at the shell, so the process's
     own standard input is read only once it has something.
     """
-    own = isinstance(builtins.input, _BUILT_IN) and sys.stdin is sys.__stdin__
+    own = inspect.isbuiltin(input) and sys.stdin is sys.__stdin__
     if not own or sys.stdin is None or (sys.platform == "win32" and not sys.stdin.isatty()):
         return input(question)  # a notebook, or a script's own answers
     if sys.platform == "win32":

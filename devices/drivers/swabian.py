@@ -8,7 +8,7 @@ from pydantic import Field
 
 from qw_bluesky.devices.abilities import Tagging
 from qw_bluesky.devices.counter import ArrayCounter, SplitCounter, TaggingCounter
-from qw_bluesky.devices.drivers.kit.counter import GatedCounter, Wiring
+from qw_bluesky.devices.drivers.kit.counter import LATE, GatedCounter, Wiring
 from qw_bluesky.devices.drivers.kit.instrument import Job
 from qw_bluesky.devices.moves import DeviceError
 from qw_bluesky.entropy.tags import Tags
@@ -29,18 +29,18 @@ def _vendor() -> Any:
 
 
 class Swabian(GatedCounter, TaggingCounter):
-    """Swabian Time Tagger: counts, triples and time tags, for one detector or an array"""
+    """Swabian Time Tagger: counts, triples and time tags, for one detector or an array."""
 
     class Options(Wiring):
+        """The unit and its inputs."""
+
         serial: str = Field("", description="The unit's serial number. By default the first found.")
         herald_channel: int = Field(1, description="A negative number is the falling edge.")
         signal_channel: int | Annotated[list[int], Field(min_length=2, max_length=255)] = Field(
             2, description="Or a list, from -x to +x, for a detector at each mode."
         )
         split_channel: int | None = Field(None, description="The second detector, for g2.")
-        signal_delay_ns: _Delay | list[_Delay] = Field(
-            0.0, description=Wiring.model_fields["signal_delay_ns"].description
-        )
+        signal_delay_ns: _Delay | list[_Delay] = Field(0.0, description=LATE)
         trigger_level_v: float = Field(0.5, ge=-2.5, le=2.5, description="For every input in use.")
         timeout_s: float = Field(5.0, gt=0, description="The longest wait beyond a gate's end.")
 
@@ -64,9 +64,8 @@ class Swabian(GatedCounter, TaggingCounter):
         self._resources.callback(self._release)
         tagger = self._attach()
         self.identity = f"{tagger.getModel()}, serial {tagger.getSerial()}"
-        modes = len(self.options.inputs()) - 1
         if isinstance(self, ArrayCounter):
-            self._set_modes(modes)
+            self._set_modes(len(self.options.inputs()) - 1)
 
     def _attach(self) -> Any:
         if self._tagger is None:
@@ -120,7 +119,8 @@ class Swabian(GatedCounter, TaggingCounter):
         api, tagging = self._api, self.tagging.get()
         herald, *others = numbers = [number for number, _ in self.options.inputs()]
         groups = [[herald, other] for other in others]
-        groups += [numbers] if isinstance(self, SplitCounter) else []
+        if isinstance(self, SplitCounter):
+            groups.append(numbers)
         # The vendor's window is the largest separation, which is half of the full width.
         virtual = api.Coincidences(tagger, groups, round(self.window_ns.get() * 500))
         counted, stream, buffers = [*numbers, *virtual.getChannels()], None, []
@@ -132,7 +132,8 @@ class Swabian(GatedCounter, TaggingCounter):
             counts = api.Countrate(gate.getTagger(), counted)
             stream = api.TimeTagStream(gate.getTagger(), _BUFFER_TAGS, tagged)
         try:
-            gate.startFor(length_ps := round(length_s * 1e12))
+            length_ps = round(length_s * 1e12)
+            gate.startFor(length_ps)
             for _ in self._during(length_s, self.options.timeout_s, job):
                 finished = gate.waitUntilFinished(20)
                 if stream is not None:
@@ -160,8 +161,8 @@ def _join(buffers: list[Any], numbers: list[int]) -> Tags:
 
 
 class SwabianSplit(Swabian, SplitCounter):
-    pass
+    """A Time Tagger with a second detector behind a beam splitter."""
 
 
 class SwabianArray(Swabian, ArrayCounter):
-    pass
+    """A Time Tagger with a detector at each mode."""

@@ -4,27 +4,101 @@ import contextlib
 import math
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field, PositiveFloat
 
 from qw_bluesky.devices.abilities import Tagging
 from qw_bluesky.devices.counter import TaggingCounter
-from qw_bluesky.devices.drivers.kit.counter import GatedCounter, Wiring
+from qw_bluesky.devices.drivers.kit.counter import LATE, GatedCounter, Wiring
 from qw_bluesky.devices.drivers.kit.instrument import Cancelled, Job
 from qw_bluesky.devices.drivers.kit.ports import SerialOptions
-from qw_bluesky.devices.drivers.tdc1_stream import TICK_PS, WRAP_TICKS, Decoder
 from qw_bluesky.devices.moves import DeviceError
 from qw_bluesky.entropy.pairing import Pairing
 from qw_bluesky.entropy.tags import HERALD, SIGNAL, Tags
 
+TICK_PS = 2000
+WRAP_TICKS = 1 << 27
+DUMMY = 0x10
+_AROUND = 64
 _LONGEST_MS = 65535
 _PAIRS = [{1, 3}, {1, 4}, {2, 3}, {2, 4}]
 _TICK_NS = TICK_PS / 1000
 _QUIET_S = 0.06
 _Input = Annotated[int, Field(ge=1, le=4)]
+
+
+class Decoder:
+    """32-bit words in any pieces become tags in time order.
+
+    `inputs` maps each of our channels to its input (1 to 4) and how many ticks late that is.
+    """
+
+    def __init__(self, inputs: Mapping[int, tuple[int, int]]) -> None:
+        self._inputs = inputs
+        self._rest = b""
+        self._last, self._last_was_dummy, self._wraps = -1, False, 0
+        self._recent = np.empty(0, np.int64)
+        self._held = Tags(np.empty(0, np.int64), np.empty(0, np.uint8))
+        self.events = 0
+        #: The ticks of the first and the latest event.
+        self.span = 0, 0
+
+    def feed(self, data: bytes, *, last: bool = False) -> Tags:
+        data = self._rest + data
+        words = np.frombuffer(data, "<u4", len(data) // 4)
+        self._rest = data[words.nbytes :]
+        if last and self._rest:
+            raise DeviceError("its time stamps end within a word, so bytes were lost (overflow).")
+        ticks = self._unwrap(words)
+        real = (words & DUMMY == 0) & (words & 0xF != 0)
+        ticks, masks = ticks[real], words[real] & 0xF
+        self._watch(ticks)
+        parts = [self._held]
+        for channel, (number, late) in self._inputs.items():
+            times = (ticks[masks & (1 << number - 1) != 0] - late) * TICK_PS
+            parts.append(Tags(times, np.full(len(times), channel, np.uint8)))
+        times, channels = map(np.concatenate, zip(*parts, strict=True))
+        order = times.argsort(kind="stable")
+        times, channels = times[order], channels[order]
+        # A late input's clicks that are still to come may belong before the newest of these.
+        safe_ps = (self.span[1] - max(late for _, late in self._inputs.values())) * TICK_PS
+        cut = len(times) if last else int(times.searchsorted(safe_ps))
+        self._held = Tags(times[cut:], channels[cut:])
+        return Tags(times[:cut], channels[:cut])
+
+    def _unwrap(self, words: NDArray[np.uint32]) -> NDArray[np.int64]:
+        ticks, dummy = (words >> 5).astype(np.int64), words & DUMMY != 0
+        if not len(ticks):
+            return ticks
+        steps = np.diff(ticks, prepend=self._last)
+        # In the dark, dummies mark the wraps, and two in a row may show the same time.
+        repeats = (steps == 0) & dummy & np.append(self._last_was_dummy, dummy[:-1])
+        wraps = self._wraps + np.cumsum((steps < 0) | repeats)
+        self._last, self._last_was_dummy, self._wraps = ticks[-1], dummy[-1], wraps[-1]
+        return np.asarray(ticks + wraps * WRAP_TICKS)
+
+    def _watch(self, ticks: NDArray[np.int64]) -> None:
+        """Raise at a hole in the stream, which is the only sign that the unit's buffer filled."""
+        if not len(ticks):
+            return
+        self.span = (self.span[0] if self.events else int(ticks[0])), int(ticks[-1])
+        self.events += len(ticks)
+        ticks = np.concatenate([self._recent, ticks])
+        self._recent = ticks[-2 * _AROUND - 1 :]
+        if len(ticks) < 2 * _AROUND + 2:
+            return
+        spans = ticks[_AROUND:] - ticks[:-_AROUND]
+        gaps = np.diff(ticks[_AROUND:-_AROUND])
+        usual = np.maximum(spans[: len(gaps)], spans[_AROUND + 1 :]) / _AROUND
+        if (holes := gaps[gaps > 200 * usual]).size:  # by chance, less than once in 1e19
+            raise DeviceError(
+                f"overflow: {holes[0] * TICK_PS * 1e-9:.3g} ms of time stamps are missing. "
+                "Lower the count rate, or give it a USB port of its own."
+            )
 
 
 def parse_counts(line: bytes) -> list[int] | None:
@@ -34,19 +108,19 @@ def parse_counts(line: bytes) -> list[int] | None:
 
 
 class TDC1(GatedCounter, TaggingCounter):
-    """S-Fifteen TDC1: counts and time tags
+    """S-Fifteen TDC1: counts and time tags.
 
     The unit counts the pairs itself if it can. For a wider window, a delay or other inputs, they
     are found in its time stamps.
     """
 
     class Options(Wiring, SerialOptions):
+        """The port and the inputs."""
+
         herald_channel: _Input = Field(1, description="1 to 4.")
         signal_channel: _Input = Field(3, description="The unit pairs 1 or 2 with 3 or 4.")
         split_channel: _Input | None = Field(None, description="The second detector, for g2.")
-        signal_delay_ns: float = Field(
-            0.0, ge=-1e6, le=1e6, description=Wiring.model_fields["signal_delay_ns"].description
-        )
+        signal_delay_ns: float = Field(0.0, ge=-1e6, le=1e6, description=LATE)
         level: Literal["TTL", "NIM"] = Field("TTL", description="The pulses: TTL or NIM.")
         pairs_window_ns: PositiveFloat = Field(
             2.0, description="The full width at which the unit itself counts pairs."
@@ -135,7 +209,8 @@ class TDC1(GatedCounter, TaggingCounter):
         pairing, chunks = Pairing(self.window_ns.get()), []
 
         def take(data: bytes, last: bool = False) -> None:
-            pairing.add(tags := decoder.feed(data, last=last))
+            tags = decoder.feed(data, last=last)
+            pairing.add(tags)
             if tagging != "off":
                 chunks.append(tags)
 

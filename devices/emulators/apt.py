@@ -18,7 +18,7 @@ STAGES = {
 
 
 class AptUnit(Terminal):
-    """As users report, it stands still until its speeds are written, and needs keeping alive."""
+    """Stands still until its speeds are written, and falls silent without keep-alive messages."""
 
     def __init__(
         self,
@@ -138,9 +138,8 @@ class AptUnit(Terminal):
             | 0x4000 * self._error
             | 0x80000000 * self._enabled
         )
-        self._long(
-            ident, struct.pack("<HllL", 1, round((dial - self._zero) * self._counts), 0, flags)
-        )
+        counts = round((dial - self._zero) * self._counts)
+        self._long(ident, struct.pack("<HllL", 1, counts, 0, flags))
 
     def _long(self, ident: int, payload: bytes) -> None:
         self.send(struct.pack("<HHBB", ident, len(payload), 0x81, 0x50) + payload)

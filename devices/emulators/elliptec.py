@@ -18,6 +18,8 @@ _BYTE_S = 10 / 9600
 
 @dataclass
 class Module:
+    """One mount or stage, and how it misbehaves."""
+
     mechanism: Mechanism
     model: int = 14
     #: The status codes with which the next moves fail.
@@ -42,6 +44,8 @@ class Module:
 
 
 class ElliptecBus(Terminal):
+    """Serves `modules`, each at its address."""
+
     def __init__(self, port: Path, modules: dict[str, Module], speed: float = 1) -> None:
         self.modules = modules
         #: What it was asked, such as ``0ma00001000``.

@@ -10,7 +10,7 @@ import threading
 from collections.abc import Awaitable, Callable, Iterator
 from typing import Any
 
-from caproto import ChannelDouble, ChannelInteger, ChannelString
+from caproto import ChannelData, ChannelDouble, ChannelInteger, ChannelString
 from caproto.asyncio.server import Context
 
 from qw_bluesky.devices.emulators.motion import Motion
@@ -30,7 +30,7 @@ class _Record:
             self._hook(self.fields[key], hook)
 
     @staticmethod
-    def _hook(field: Any, hook: Callable[[Any], Awaitable[None]]) -> None:
+    def _hook(field: ChannelData, hook: Callable[[Any], Awaitable[None]]) -> None:
         write = field.auth_write
 
         async def write_and_act(*args: Any, **kwargs: Any) -> Any:
@@ -47,6 +47,8 @@ class _Record:
 
 
 class MotorRecord(_Record):
+    """The fields of a motor record that ophyd's EpicsMotor uses."""
+
     def __init__(
         self, mechanism: Mechanism, units: str, limits: tuple[float, float], speed: float = 1
     ) -> None:

@@ -33,18 +33,17 @@ class Motion:
         """Catch up with the clock. Returns ``arrived``, ``switch`` or ``jam`` as a move ends."""
         if self.target is None:
             return ""
-        now, left = time.monotonic(), self.target - self.mechanism.dial
+        now, start = time.monotonic(), self.mechanism.dial
+        left = self.target - start
         step, self._time = self._rate * (now - self._time), now
         self.moving_s += min(step, abs(left)) / self._rate if self._rate else 0
-        wanted = (
-            self.target if step >= abs(left) else self.mechanism.dial + math.copysign(step, left)
-        )
+        wanted = self.target if step >= abs(left) else start + math.copysign(step, left)
         dial = min(max(wanted, self.switches[0]), self.switches[1])
         self.mechanism.turn(dial)
-        if self.mechanism.dial != dial:
-            end = "jam"
-        else:
-            end = "switch" if dial != wanted else "arrived" if dial == self.target else ""
-        if end:
-            self.target = None
-        return end
+        is_jammed = self.mechanism.dial != dial
+        if not is_jammed and dial == wanted and dial != self.target:
+            return ""
+        self.target = None
+        if is_jammed:
+            return "jam"
+        return "arrived" if dial == wanted else "switch"

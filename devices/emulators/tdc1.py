@@ -1,5 +1,6 @@
 """An S-Fifteen TDC1, with a twin's detectors on its inputs."""
 
+import math
 import re
 import time
 from collections.abc import Sequence
@@ -13,6 +14,8 @@ from qw_bluesky.devices.sim.twin import Twin
 _MODES = {"singles": 0, "pairs": 1, "timestamp": 3}
 _WRAP = 1 << 27
 _SLICE_MS = 50
+# Time stamps that find this many bytes still unread are lost, with no flag.
+_BUFFER_BYTES = 1 << 25
 
 
 class TDC1Unit(Terminal):
@@ -31,8 +34,6 @@ class TDC1Unit(Terminal):
     ) -> None:
         self._twin, self._inputs, self._window_ns = twin, inputs, window_ns
         self.split = len(inputs) > 2
-        #: Time stamps that find this many bytes still unread are lost, with no flag.
-        self.buffer_bytes = 1 << 25
         #: The commands that it got.
         self.requests: list[str] = []
         self._text, self._mode, self._length_ms, self._gates = "", 0, 1000, 0
@@ -71,7 +72,7 @@ class TDC1Unit(Terminal):
         self._gates = gate = self._gates + 1
         self._began, self._start_s = time.monotonic(), self._twin.clock.elapsed_s()
         self._stamped_ms, self._late = 0, self._late[:, :0]
-        self._stamping_ms = self._length_ms if self._mode == 3 else 0
+        self._stamping_ms = self._length_ms if self._mode == _MODES["timestamp"] else 0
 
         def stream() -> None:
             self._catch_up()
@@ -82,7 +83,10 @@ class TDC1Unit(Terminal):
             if gate == self._gates:
                 self._say(*self._counts()[: 8 if self._mode else 4])
 
-        self.after(*((0, stream) if self._mode == 3 else (self._length_ms / 1000, close)))
+        if self._mode == _MODES["timestamp"]:
+            self.after(0, stream)
+        else:
+            self.after(self._length_ms / 1000, close)
 
     def _counts(self) -> list[int]:
         (herald, _), (signal, late_ns) = self._inputs[:2]
@@ -91,27 +95,27 @@ class TDC1Unit(Terminal):
         if abs(late_ns) > self._window_ns / 2:
             pairs = round(signals * heralds * self._window_ns * 1e-9 / length_s)
         singles = [{herald: heralds, signal: signals}.get(number, 0) for number in (1, 2, 3, 4)]
-        return singles + [pairs * ({a, b} == {herald, signal}) for a in (1, 2) for b in (3, 4)]
+        wired = {herald, signal}
+        return singles + [pairs if {a, b} == wired else 0 for a in (1, 2) for b in (3, 4)]
 
     def _catch_up(self) -> None:
         due_ms = min(int((time.monotonic() - self._began) * 1000 * self.speed), self._stamping_ms)
         while self._stamped_ms < due_ms:
             words = self._stamps(self._stamped_ms, min(due_ms, self._stamped_ms + 4 * _SLICE_MS))
-            room = max(self.buffer_bytes - len(self._outgoing), 0) // 4
+            room = max(_BUFFER_BYTES - len(self._outgoing), 0) // 4
             for piece in self.line_fault(words[:room].tobytes()):
                 self._emit(piece)
 
     def _stamps(self, start_ms: int, end_ms: int) -> np.ndarray:
         self._stamped_ms = end_ms
-        tags = self._twin.tags(
-            self._start_s + start_ms / 1000, (end_ms - start_ms) / 1000, self.split
-        )
+        length_s = (end_ms - start_ms) / 1000
+        tags = self._twin.tags(self._start_s + start_ms / 1000, length_s, self.split)
         numbers, late_ns = np.array(self._inputs).T
         late_ps = np.round((late_ns - late_ns.min()) * 1000).astype(np.int64)
         start, end = start_ms * 500_000, end_ms * 500_000
         ticks = start + (tags.times_ps + late_ps[tags.channels]) // 2000
         masks = (1 << numbers.astype(np.int64) - 1)[tags.channels]
-        wraps = np.arange(-(-max(start, 1) // _WRAP) * _WRAP, end, _WRAP)
+        wraps = np.arange(math.ceil(max(start, 1) / _WRAP) * _WRAP, end, _WRAP)
         events = np.hstack([self._late, [ticks, masks], [wraps, np.full_like(wraps, 0x10)]])
         self._late = events[:, events[0] >= end]
         # Clicks in one tick share a word, but a dummy keeps its own.

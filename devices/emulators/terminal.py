@@ -1,6 +1,7 @@
 """An instrument at the far end of a pseudo-terminal."""
 
 import contextlib
+import functools
 import heapq
 import itertools
 import os
@@ -47,7 +48,7 @@ class Terminal:
             due = max(self._line_free_at, time.monotonic()) + takes_s / self.speed
             for index, piece in enumerate(self.line_fault(reply)):
                 self._line_free_at = due + 0.002 * index
-                self._at(self._line_free_at, lambda piece=piece: self._emit(piece))  # type: ignore[misc]
+                self._at(self._line_free_at, functools.partial(self._emit, piece))
 
     def unplug(self) -> None:
         with self.lock:

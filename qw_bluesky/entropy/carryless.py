@@ -1,5 +1,9 @@
-"""Convolution of bits, 64 x 64 at a time, with the carry-less multiply of x86 processors."""
+"""Convolution of bits, 64 x 64 at a time, with the carry-less multiply of x86 processors.
 
+Only this module uses numba's internals (`numba.core`) and llvmlite.
+"""
+
+import math
 from typing import Any
 
 import numpy as np
@@ -25,9 +29,9 @@ _BATCH_WORDS = 2**13
 
 def convolve(diagonals: NDArray[np.uint8], vector: NDArray[np.uint8]) -> NDArray[np.uint8]:
     """``np.convolve(diagonals, vector, "valid") % 2``."""
-    words = _packed(vector, before=0, words=-(-len(vector) // 64))
+    words = _packed(vector, before=0, words=math.ceil(len(vector) / 64))
     length = len(diagonals) - len(vector) + 1
-    rows = -(-length // 64) + 1
+    rows = math.ceil(length / 64) + 1
     # Shifted so that the first bit of the result begins the product's second word.
     shift = 64 * words.size - len(vector) + 1
     product = _middle_product(_packed(diagonals, shift, words.size + rows - 1), words)[0]
@@ -42,7 +46,7 @@ def _packed(bits: NDArray[np.uint8], before: int, words: int) -> Words:
 
 
 def _middle_product(diagonals: Words, vectors: Words) -> Words:
-    """For each of a batch, each row's low and high word. Karatsuba makes three products of four."""
+    """A batch of products, as low and high words, by Karatsuba's three half-size products."""
     batch, length = vectors.shape
     rows, zero = diagonals.shape[1] - length + 1, np.zeros((batch, 1), np.uint64)
     if length % 2:

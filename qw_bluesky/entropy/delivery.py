@@ -1,5 +1,6 @@
-"""Raw symbols in, tested blocks out, until exactly enough have gone."""
+"""Testing raw symbols in blocks, and writing out exactly as many numbers as were asked for."""
 
+import math
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -57,7 +58,7 @@ class Delivery:
     @property
     def symbols_needed(self) -> int:
         """About how many more raw symbols would finish the job."""
-        blocks = -((self.delivered - self.count) // self._yield)
+        blocks = math.ceil((self.count - self.delivered) / self._yield)
         return blocks * BLOCK + STARTUP_SYMBOLS - len(self._waiting)
 
     def feed(self, symbols: NDArray[np.uint8], noise_share: float) -> None:
@@ -79,7 +80,7 @@ class Delivery:
             self._releasing.release()
 
     def results(self) -> dict[str, Any]:
-        """Statistics of the whole blocks that passed, since those of a few numbers betray them."""
+        """Statistics of whole blocks only: those of a few numbers would reveal the numbers."""
         counts, tested = self.health.counts, self._blocks * BLOCK
         results: dict[str, Any] = {
             "delivered": self.delivered,

@@ -19,6 +19,7 @@ _CLICKS_IN_SLICE = 1024
 # How far a rate may swing within one gate.
 _SWING = 1.5
 _BEYOND_DARK_HZ = 3e4
+_HERALD = "The herald detector"
 _DEAD_HERALD = (
     "The herald detector is dead, or its beam is blocked: the signal clicks go on without it. "
     "Check its power and cable."
@@ -57,7 +58,7 @@ def check_counts(now: Counts, usual: Counts, target: Floats, names: Sequence[str
             "dropout",
         )
     if _more(now.heralds, 2 * heralds).any() and not _more(now.singles.sum(), 1.5 * singles.sum()):
-        raise _stuck("The herald detector", (now.heralds / now.time_s).max())
+        raise _stuck(_HERALD, (now.heralds / now.time_s).max())
     brighter = now.heralds / usual.heralds
     singles, paired = usual.singles * brighter, usual.paired * brighter
     # A plate only moves light between modes, and real light brings its heralds.
@@ -126,8 +127,7 @@ class Survey(NamedTuple):
         elif not odd[0] and fell[1:].any() and (len(odd) == 2 or odd.sum() > 1):
             cause = "The beam was blocked, or the signal detection failed,"
         else:
-            name = ["The herald detector", *names][odd.argmax()]
-            cause = f"{name} was dead or stuck, or its light changed,"
+            cause = f"{[_HERALD, *names][odd.argmax()]} was dead or stuck, or its light changed,"
         raise HealthError(f"{cause} for part of a gate.", "unsteady")
 
     def check_dead_time(self, longest_ns: float, names: Sequence[str]) -> None:
@@ -136,7 +136,7 @@ class Survey(NamedTuple):
         missing = (clicks - 1.0) ** 2 * (closest_ns - longest_ns) * 1000 / max(self.span_ps, 1)
         for channel in np.flatnonzero((clicks > 1) & (missing > 2 * _SURPRISE)):
             raise HealthError(
-                f"{['The herald detector', *names][channel]} is blind for about "
+                f"{[_HERALD, *names][channel]} is blind for about "
                 f"{closest_ns[channel]:.0f} ns after a click, which ties each symbol to the last. "
                 "Set the counter's dead_time_ns to that in the profile.",
                 "dead time",

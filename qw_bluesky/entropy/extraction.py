@@ -32,8 +32,10 @@ def min_entropy(counts: NDArray[np.int64], noise: float, error: float) -> float:
 
 def read_seed(seed: object) -> bytes | None:
     """A user's seed, given as bytes or as a file of them."""
-    if seed is None or isinstance(seed, bytes | bytearray):
-        return None if seed is None else bytes(seed)
+    if seed is None:
+        return None
+    if isinstance(seed, bytes | bytearray):
+        return bytes(seed)
     if not isinstance(seed, str | os.PathLike):
         raise ValueError(f"extractor_seed must be bytes or a path, not {type(seed).__name__}.")
     try:
@@ -82,7 +84,12 @@ class Extractor:
 def toeplitz_hash(bits: ArrayLike, seed: ArrayLike, output_length: int) -> Bits:
     """Multiply n `bits` by the m x n matrix ``T[i, j] = seed[(i - j) % (n + m - 1)]``, modulo 2.
 
-    `bits`, `seed` and the result are arrays of 0 and 1. The seed has n + m - 1 of them.
+    Parameters
+    ----------
+    bits, seed
+        Arrays of 0 and 1, with n and n + m - 1 entries.
+    output_length
+        m, the number of bits returned. It is at most n.
     """
     from qw_bluesky.entropy import carryless  # imports numba, which is slow
 
@@ -109,6 +116,8 @@ def _as_bits(values: ArrayLike, name: str) -> Bits:
     array = np.asarray(values)
     if array.ndim != 1 or not array.size or array.dtype.kind not in "buif":
         raise ValueError(f"{name} must be a flat array of 0 and 1. For bytes, use np.unpackbits.")
-    if array.max() > 1 if array.dtype.kind in "bu" else ((array != 0) & (array != 1)).any():
+    is_unsigned = array.dtype.kind in "bu"  # the usual case, which is quicker to check
+    are_bits = array.max() <= 1 if is_unsigned else ((array == 0) | (array == 1)).all()
+    if not are_bits:
         raise ValueError(f"{name} must hold only 0 and 1. For bytes, use np.unpackbits.")
     return array.astype(np.uint8, copy=False)

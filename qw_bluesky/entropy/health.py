@@ -16,7 +16,13 @@ _POOLED_BLOCKS = 16
 
 
 class HealthError(RuntimeError):
-    """An alarm: the source of random numbers failed the check named in `test`."""
+    """An alarm: the source of random numbers failed a check.
+
+    Parameters
+    ----------
+    message, test
+        What went wrong, and the name of the check, such as ``"repetition"``.
+    """
 
     def __init__(self, message: str, test: str = "") -> None:
         super().__init__(message)
@@ -26,17 +32,24 @@ class HealthError(RuntimeError):
 def repetition_cutoff(entropy: float, alpha: float) -> int:
     """How many equal symbols in a row fail the repetition count test (SP 800-90B, 4.4.1).
 
-    `entropy` is the min-entropy in bits a symbol, and `alpha` the chance of a false alarm.
+    Parameters
+    ----------
+    entropy, alpha
+        The min-entropy in bits a symbol, and the chance of a false alarm.
     """
-    return 1 + math.ceil(
-        -math.log2(positive("alpha", alpha, below=1)) / positive("entropy", entropy)
-    )
+    surprise = -math.log2(positive("alpha", alpha, below=1))
+    return 1 + math.ceil(surprise / positive("entropy", entropy))
 
 
 def proportion_cutoff(entropy: float, alpha: float, window: int) -> int:
     """How many of a window's first symbol fail the adaptive proportion test (SP 800-90B, 4.4.2).
 
-    The count includes that symbol. The standard's `window` is 512, or 1024 for two symbols.
+    Parameters
+    ----------
+    entropy, alpha
+        The min-entropy in bits a symbol, and the chance of a false alarm.
+    window
+        Its length, with the first symbol. The standard's is 512, or 1024 for two symbols.
     """
     from scipy.special import bdtrc  # slow to import, and every lab loads this module
 
@@ -61,9 +74,7 @@ class Health:
         self._longest_run = self._most_in_window = 0
         #: The total variation of the latest block, whether or not it passed.
         self.latest = self._furthest = 0.0
-        self._recent: collections.deque[NDArray[np.int64]] = collections.deque(
-            maxlen=_POOLED_BLOCKS
-        )
+        self._recent = collections.deque[NDArray[np.int64]](maxlen=_POOLED_BLOCKS)
         self._pairs = np.zeros((modes, modes), np.int64)
         self.started = False
         self.counts = np.zeros(modes, np.int64)
@@ -126,7 +137,8 @@ class Health:
     def _test_repetition(self, symbols: NDArray[np.uint8]) -> None:
         changes = np.flatnonzero(symbols[1:] != symbols[:-1])
         runs = np.diff(changes, prepend=-1, append=len(symbols) - 1)
-        runs[0] += self._run if symbols[0] == self._last else 0
+        if symbols[0] == self._last:
+            runs[0] += self._run
         self._last, self._run = int(symbols[-1]), int(runs[-1])
         self._longest_run = max(self._longest_run, int(runs.max()))
         if self._longest_run >= self._repetition_cutoff:

@@ -6,6 +6,7 @@ import os
 import stat
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 PSEUDO_RANDOM = (
@@ -26,7 +27,7 @@ def keep_private(descriptor: int) -> None:
 
 
 def write_all(descriptor: int, data: bytes) -> None:
-    """Without a buffer, whose lock a stalled pipe would hold against Ctrl-C and the exit."""
+    """Write without a buffer. On a stalled pipe, a buffer's lock would block Ctrl-C and exit."""
     left = memoryview(data)
     while left:
         left = left[os.write(descriptor, left) :]
@@ -68,7 +69,7 @@ class Sink:
 
 
 class _PrivateFile:
-    """Opens at the first write, so a run that gives nothing leaves an earlier file alone."""
+    """A file that only its owner can read. An earlier file stays until the first write."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = path = Path(path).expanduser().absolute()
@@ -92,7 +93,7 @@ class _PrivateFile:
                 if self._path.is_file() and not self._path.is_symlink():
                     with contextlib.suppress(OSError):  # whoever has it open keeps only the old
                         self._path.unlink()
-                self._file = io.FileIO(self._path, "wb", opener=_open_private)
+                self._file = io.FileIO(self._path, "wb", opener=partial(os.open, mode=0o600))
                 keep_private(self._file.fileno())
             write_all(self._file.fileno(), data)
         except OSError as error:
@@ -102,7 +103,3 @@ class _PrivateFile:
         if self._file is not None:
             with contextlib.suppress(OSError):  # any failure to write has been raised already
                 self._file.close()
-
-
-def _open_private(path: str, flags: int) -> int:
-    return os.open(path, flags, 0o600)

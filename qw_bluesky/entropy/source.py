@@ -21,12 +21,14 @@ _SHORTEST_S, _LONGEST_S = 0.1, 10.0
 
 
 class TaggedGate(NamedTuple):
+    """What one gate's time tags gave."""
+
     record: GateSymbols
     survey: Survey
 
 
 class Source:
-    """`usual` is the scan that verified the table, against which each round is judged."""
+    """Checks each round against `usual`, the scan that verified the table, and feeds `delivery`."""
 
     def __init__(
         self,
@@ -46,9 +48,8 @@ class Source:
             for x in range(1 - modes, modes, 2)
         ]
         singles_hz = usual.singles / usual.time_s
-        self._clicks_hz = float(
-            (usual.heralds / usual.time_s).max() + (singles_hz.sum() if array else singles_hz.max())
-        )
+        signal_hz = singles_hz.sum() if array else singles_hz.max()
+        self._clicks_hz = float((usual.heralds / usual.time_s).max() + signal_hz)
         quiet = np.exp(-self._clicks_hz * (dead_time_ns + usual.window_ns[0]) * 1e-9)
         self._symbols_hz = float(quiet * (usual.coincidences / usual.time_s).sum())
         self.tally = dict.fromkeys(("symbols", "heralds", "no_click", "several", "not_quiet"), 0)
@@ -88,7 +89,7 @@ class Source:
         self._delivery.feed(symbols, sum(record.noise for record in records) / max(found, 1))
 
     def progress(self) -> dict[str, Any]:
-        """What can be stored of a round. A dim one's own histogram would betray its symbols."""
+        """What is stored of a round. Its histogram is not: in dim light that reveals symbols."""
         return {
             "symbols": self.tally["symbols"],
             "block_total_variation": self._delivery.health.latest,

@@ -104,7 +104,9 @@ def _pick(
             if channels[at]:
                 signals, mode = signals + 1, channels[at] - 1
             else:
-                heralds, end = heralds + 1, end if heralds else times[at] + half_ps
+                if not heralds:  # the window is centred on the first herald
+                    end = times[at] + half_ps
+                heralds += 1
             at += 1
         all_heralds += heralds > 0
         all_signals += signals > 0

@@ -3,8 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from qw_bluesky.files.checks import between, folded, positive, suggestion, whole_number
-from qw_bluesky.files.numerals import parse_number
+from qw_bluesky.files.checks import (
+    between,
+    folded,
+    parse_number,
+    positive,
+    suggestion,
+    whole_number,
+)
 from qw_bluesky.files.text import user_path
 
 if TYPE_CHECKING:
@@ -29,7 +35,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """The readers load on first use, so that a check on one value waits for no numpy or YAML."""
+    """Import a reader on first use, so that checking one value does not load numpy or YAML."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     home = {"Table": "tables", "read_table": "formats"}.get(name, "structured")

@@ -3,11 +3,11 @@
 import math
 import re
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NamedTuple, NoReturn
 
 from qw_bluesky.files import Table, folded, is_structured, read_structured, read_table, suggestion
 from qw_bluesky.files.limits import MAX_STEPS
-from qw_bluesky.files.tables import nested_table
+from qw_bluesky.files.tables import Place, nested_table
 
 _KEYS = {
     "plate_angles_deg": "degrees",
@@ -20,12 +20,19 @@ _WORDS = {
     "radians": r"(?<![a-z])rad(ian)?s?(?![a-z])",
     "ratios": r"(?<![a-z])(coin)?ratios?(?![a-z])",
 }
+_SIGNS = {"%": "ratios", "\N{DEGREE SIGN}": "degrees"}
 _PADDING = ("", "nan", "--")
-_Places = list[list[tuple[int, int]]]
 
 
-def read_coins(path: Path, unit: str | None) -> tuple[list[list[float]], bool]:
-    """The rows, and whether they are ratios. If not, they are degrees."""
+class Coins(NamedTuple):
+    """One row for each step, of coin ratios or else of plate angles in degrees."""
+
+    rows: list[list[float]]
+    are_ratios: bool
+
+
+def read_coins(path: Path, unit: str | None) -> Coins:
+    """Read a coin table. `unit` is needed only if the file does not show its own."""
     if unit is not None and (unit := folded(unit)) not in _WORDS:
         raise ValueError(f"There is no unit {unit!r}. {suggestion(unit, _WORDS)}")
     if not is_structured(path):
@@ -43,18 +50,18 @@ def read_coins(path: Path, unit: str | None) -> tuple[list[list[float]], bool]:
             f"{path}: has no key that says whether it holds degrees or ratios. "
             + suggestion(next(iter(keys), ""), _KEYS)
         )
-    found.sort(key=lambda coins: coins[1])  # angles say more than ratios
+    found.sort(key=lambda coins: coins.are_ratios)  # prefer angles, which say more than ratios
     if not all(_agree(found[0], other) for other in found[1:]):
         raise ValueError(f"{path}: its angles and ratios are of different tables. Remove one.")
     return found[0]
 
 
-def _under_key(path: Path, key: str, rows: Any, unit: str | None) -> tuple[list[list[float]], bool]:
+def _under_key(path: Path, key: str, rows: object, unit: str | None) -> Coins:
     table = nested_table(path, rows if isinstance(rows, list) else [], lambda *at: (key, *at))
     return _coins(table, _KEYS[folded(key)], unit)
 
 
-def _agree(*tables: tuple[list[list[float]], bool]) -> bool:
+def _agree(*tables: Coins) -> bool:
     first, second = (
         [v if are_ratios else math.cos(math.radians(2 * v)) ** 2 for row in rows for v in row]
         for rows, are_ratios in tables
@@ -69,19 +76,20 @@ def _named_unit(table: Table) -> str | None:
     for row in reversed(table.above):
         line = re.sub(r"\d ?(deg|rad|\N{DEGREE SIGN})", "", " ".join(row))  # "input at 45 deg"
         units = {unit for unit, pattern in _WORDS.items() if re.search(pattern, line)}
-        if re.search(r"^\W*((plate|hwp|coin)[ _]?)?angle|(?<![a-z])angles", line):
-            units |= {"radians"} & units or {"degrees"}
+        names_angles = re.search(r"^\W*((plate|hwp|coin)[ _]?)?angle|(?<![a-z])angles", line)
+        if names_angles and "radians" not in units:
+            units.add("degrees")
         units = {unit for key, unit in _KEYS.items() if "_" in key and key in line} or units
         if units:
             return units.pop() if len(units) == 1 else None
     return None
 
 
-def _coins(table: Table, named: str | None, given: str | None) -> tuple[list[list[float]], bool]:
+def _coins(table: Table, named: str | None, given: str | None) -> Coins:
     places = _triangle(table)
     rows = [[table.number(*place, "\N{DEGREE SIGN}") for place in row] for row in places]
     signs = {cell[-1:] for row in table.rows for cell in row if isinstance(cell, str)}
-    units = {named, given, "%" in signs and "ratios", "\N{DEGREE SIGN}" in signs and "degrees"}
+    units = {named, given, *map(_SIGNS.get, signs)}
     stated = sorted(unit for unit in units if unit)
     if len(stated) > 1:
         table.refuse(0, f"is marked both as {stated[0]} and as {stated[1]}")
@@ -97,7 +105,7 @@ def _coins(table: Table, named: str | None, given: str | None) -> tuple[list[lis
                 table.refuse(line, f"{value} is not a finite number", column)
             if unit == "ratios" and not 0 <= value <= 1:
                 table.refuse(line, f"coin ratios lie between 0 and 1, but one is {value:g}", column)
-    return rows, unit == "ratios"
+    return Coins(rows, are_ratios=unit == "ratios")
 
 
 def _evident_unit(table: Table, rows: list[list[float]]) -> str:
@@ -112,7 +120,7 @@ def _evident_unit(table: Table, rows: list[list[float]]) -> str:
     return "degrees"
 
 
-def _triangle(table: Table) -> _Places:
+def _triangle(table: Table) -> list[list[Place]]:
     """Where each step's values lie: from the left, or on every other column as in a drawing."""
     steps = len(table.rows)
     if steps > MAX_STEPS:
@@ -151,12 +159,12 @@ def _refuse_row(table: Table, row: int, start: int) -> NoReturn:
             if not _is_padding(cells[column]):
                 table.number(above, column, "\N{DEGREE SIGN}")
     count = sum(str(cell).lower() not in _PADDING for cell in table.rows[row][start:])
-    table.refuse(
-        row,
-        f"step {row + 1} of a coin table has {row + 1} plate{'s' * bool(row)}, but this row has "
-        f"{'an empty cell among its ' * (count == row + 1)}{count} value{'s' * (count != 1)}. "
-        "Give one row a step, each from -x to +x",
-    )
+    plates = "1 plate" if row == 0 else f"{row + 1} plates"
+    values = "1 value" if count == 1 else f"{count} values"
+    if count == row + 1:
+        values = f"an empty cell among its {values}"
+    problem = f"step {row + 1} of a coin table has {plates}, but this row has {values}"
+    table.refuse(row, f"{problem}. Give one row a step, each from -x to +x")
 
 
 def _has_step_column(table: Table) -> bool:

@@ -3,11 +3,10 @@
 import csv
 import re
 from pathlib import Path
-from typing import Any
 
+from qw_bluesky.files.checks import check_commas, plain
 from qw_bluesky.files.limits import MAX_LINE_LETTERS, check_size
-from qw_bluesky.files.numerals import check_commas, plain
-from qw_bluesky.files.tables import Table, count_headings, is_comment, lined_table
+from qw_bluesky.files.tables import Cell, Table, count_headings, is_comment, lined_table
 from qw_bluesky.files.text import read_text
 
 # A list as MATLAB or Python prints it, on one line.
@@ -24,11 +23,11 @@ def read_delimited(path: Path) -> Table:
     start = count_headings([_rough_cells(line) for line in lines.values()])
     headings, body = dict(list(lines.items())[:start]), dict(list(lines.items())[start:])
     delimiter = _delimiter(list(body.values()), list(headings.values()))
-    rows: dict[int, list[Any]] = {}
+    rows: dict[int, list[Cell]] = {}
     values = 0
     for number, line in body.items():
         try:
-            rows[number] = _split(line, delimiter)
+            rows[number] = list(_split(line, delimiter))
             if delimiter == "," and len(body) == 1:
                 check_commas(line)
         except (ValueError, csv.Error) as error:
@@ -66,7 +65,7 @@ def _lines(path: Path) -> tuple[dict[int, str], dict[int, str]]:
 
 
 def _rough_cells(line: str) -> list[str]:
-    """Enough of them to tell text from numbers, before the delimiter is known."""
+    """The first cells, split at any delimiter: enough to tell a heading from numbers."""
     return [cell.strip(' "') for cell in re.split(r"[,;\t|]", plain(line), maxsplit=20)[:20]]
 
 
@@ -100,7 +99,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _heading(line: str, delimiter: str) -> list[str]:
-    """numpy.savetxt writes a header as given, whatever separates the numbers."""
+    """A heading's cells. Its delimiter may differ from the numbers', as numpy.savetxt allows."""
     for mark in (delimiter, *";\t,"):
         if mark != " " and mark in line:
             return _split(line, mark)

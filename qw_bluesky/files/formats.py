@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from qw_bluesky.files.checks import is_number
 from qw_bluesky.files.delimited import read_delimited
-from qw_bluesky.files.limits import MAX_BYTES, MAX_WORKBOOK_ELEMENTS, check_size
-from qw_bluesky.files.numerals import is_number
+from qw_bluesky.files.limits import MAX_BYTES, MAX_WORKBOOK_ELEMENTS, Refusal, check_size
 from qw_bluesky.files.tables import Cell, Table, count_headings, is_comment, lined_table
 from qw_bluesky.files.text import read_bytes
 
@@ -31,7 +31,7 @@ def read_table(path: Path) -> Table:
     """Read .xlsx, .npy or, under any other extension, delimited text."""
     suffix = path.suffix.lower()
     if suffix in (".xlsx", ".xlsm"):
-        return read_workbook(path)
+        return _read_workbook(path)
     if suffix == ".npy":
         return _read_npy(path)
     try:
@@ -63,18 +63,14 @@ def _read_npy(path: Path) -> Table:
     return lined_table(str(path), [], dict(enumerate(rows, 1)))
 
 
-class _Refusal(ValueError):
-    """Ours, as opposed to the many errors that a damaged file draws from the libraries."""
-
-
-def read_workbook(path: Path) -> Table:
+def _read_workbook(path: Path) -> Table:
     """The one visible sheet that holds numbers. Formulas give the values that Excel stored."""
     data = read_bytes(path)
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions that it drops
             sheets = _sheets(path, data)
-    except _Refusal as error:
-        raise ValueError(str(error)) from None
+    except Refusal:
+        raise
     except Exception as error:
         raise ValueError(
             f"{path}: not an .xlsx workbook that can be read ({str(error)[:80]}). "
@@ -118,7 +114,7 @@ def _sheets(path: Path, data: bytes) -> dict[str, _Rows]:
         for column, cell in enumerate(row):
             stored = sheets.get(title, {}).get(number)
             if cell.data_type == "f" and (not stored or stored[column] == ""):
-                raise _Refusal(
+                raise Refusal(
                     f"{path}, sheet {title!r}, row {number}: the formula in {cell.coordinate} has "
                     "no stored value. Open the file in Excel and save it, or type the number."
                 )
@@ -128,11 +124,11 @@ def _sheets(path: Path, data: bytes) -> dict[str, _Rows]:
 def _inspect(path: Path, data: bytes) -> bool:
     """Refuse a workbook that is too large to parse, and tell whether it may have formulas."""
     if data.count(b"PK\1\2") > 2_000:
-        raise _Refusal(f"{path}: more than the limit of 2,000 parts in a workbook.")
+        raise Refusal(f"{path}: more than the limit of 2,000 parts in a workbook.")
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         parts = archive.infolist()
         if sum(part.file_size for part in parts) > MAX_BYTES:
-            raise _Refusal(f"{path}: unpacks to more than the limit of {MAX_BYTES // 10**6} MB.")
+            raise Refusal(f"{path}: unpacks to more than the limit of {MAX_BYTES // 10**6} MB.")
         elements, has_formulas = 0, False
         for part in parts:
             if part.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -147,7 +143,7 @@ def _inspect(path: Path, data: bytes) -> bool:
                 elements += xml.count(b"<") - xml.count(b"</")
                 has_formulas |= bool(re.search(rb"[<:]f[\s>/]", xml))
     if elements > MAX_WORKBOOK_ELEMENTS:
-        raise _Refusal(
+        raise Refusal(
             f"{path}: more than the limit of {MAX_WORKBOOK_ELEMENTS:,} XML elements (about "
             f"{MAX_WORKBOOK_ELEMENTS // 2:,} cells) in a workbook. Save the table as CSV."
         )
@@ -164,10 +160,7 @@ def _rows(path: Path, data: bytes, *, data_only: bool) -> Iterator[tuple[str, in
             sheet.reset_dimensions()  # some programs state them wrongly
             for number, row in enumerate(sheet.rows if sheet.sheet_state == "visible" else (), 1):
                 values += len(row) + 1
-                try:
-                    check_size(str(path), rows=number, columns=len(row), values=values)
-                except ValueError as error:
-                    raise _Refusal(str(error)) from None
+                check_size(str(path), rows=number, columns=len(row), values=values)
                 yield sheet.title, number, row
 
 

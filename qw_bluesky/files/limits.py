@@ -19,6 +19,10 @@ MAX_NESTING = 32
 MAX_WORKBOOK_ELEMENTS = 250_000
 
 
+class Refusal(ValueError):
+    """An error whose message is ready for the user, unlike those that a file's library raises."""
+
+
 def check_size(where: str, *, rows: int = 0, columns: int = 0, values: int = 0) -> None:
     for count, most, what in (
         (rows, MAX_ROWS, "rows"),
@@ -26,4 +30,4 @@ def check_size(where: str, *, rows: int = 0, columns: int = 0, values: int = 0) 
         (values, MAX_VALUES, "values"),
     ):
         if count > most:
-            raise ValueError(f"{where}: more than the limit of {most:,} {what}.")
+            raise Refusal(f"{where}: more than the limit of {most:,} {what}.")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic_core import ErrorDetails
 
 from qw_bluesky.files.checks import folded, suggestion
 from qw_bluesky.files.structured import locate, read_structured
@@ -28,7 +29,7 @@ class Settings(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _check_keys(cls, content: Any) -> Any:
+    def _check_keys(cls, content: object) -> object:
         if not isinstance(content, dict):
             return content
         fields = {field.alias or name: field for name, field in cls.model_fields.items()}
@@ -44,7 +45,7 @@ class Settings(BaseModel):
         return checked
 
     @classmethod
-    def read(cls, path: Path, **defaults: Any) -> Self:
+    def read(cls, path: Path, **defaults: object) -> Self:
         """Validate a YAML or JSON file, with `defaults` for the keys that it leaves out."""
         content = read_structured(path)
         if not isinstance(content, dict):
@@ -54,7 +55,7 @@ class Settings(BaseModel):
         return cls.parse({k: v for k, v in defaults.items() if k not in given} | content, path)
 
     @classmethod
-    def parse(cls, content: Any, where: str | Path, at: Sequence[object] = ()) -> Self:
+    def parse(cls, content: object, where: str | Path, at: Sequence[object] = ()) -> Self:
         """Validate `content`, or raise a ValueError that begins with `where`.
 
         If `where` is the Path of the file that `content` came from, the error has the line too.
@@ -69,7 +70,7 @@ class Settings(BaseModel):
         raise ValueError(f"{where}: {'; '.join(_sentence(p, at) for p in problems)}.")
 
 
-def _kinds(annotation: Any) -> list[Any]:
+def _kinds(annotation: object) -> list[object]:
     """The types and the literal values that a field takes."""
     origin, parts = get_origin(annotation), get_args(annotation)
     if origin is Literal:
@@ -81,7 +82,7 @@ def _kinds(annotation: Any) -> list[Any]:
     return [kind for part in parts for kind in _kinds(part)]
 
 
-def _checked(key: str, value: Any, annotation: Any) -> Any:
+def _checked(key: str, value: object, annotation: object) -> object:
     kinds = _kinds(annotation)
     if isinstance(value, bool) and not any(kind in (bool, Any) or kind is value for kind in kinds):
         # pydantic would read it as 0 or 1
@@ -92,21 +93,20 @@ def _checked(key: str, value: Any, annotation: Any) -> Any:
         if folded(value) in choices:
             return choices[folded(value)]
         if all(kind is type(None) or isinstance(kind, str) for kind in kinds):
-            raise _KeyFault(
-                key, f"{key} cannot be {value!r}. {suggestion(value, choices.values())}"
-            )
+            cure = suggestion(value, choices.values())
+            raise _KeyFault(key, f"{key} cannot be {value!r}. {cure}")
     if type(value) is int and str in kinds and not any(kind in (int, float) for kind in kinds):
         return str(value)  # a name or an address made of digits
     return value
 
 
-def _key_at_fault(problem: Any) -> object:
+def _key_at_fault(problem: ErrorDetails) -> object:
     """A validator of a whole model points to a key by beginning its message with ``key:``."""
     error = problem.get("ctx", {}).get("error", "")
     return error.key if isinstance(error, _KeyFault) else str(error).partition(":")[0]
 
 
-def _sentence(problem: Any, at: Sequence[object]) -> str:
+def _sentence(problem: ErrorDetails, at: Sequence[object]) -> str:
     text, given = problem["msg"].removeprefix("Value error, ").rstrip("."), problem["input"]
     if not isinstance(given, dict | list):
         text += f" (got {'nothing' if given is None else repr(str(given)[:40])})"

@@ -14,8 +14,9 @@ from qw_bluesky.files.limits import MAX_NESTING, MAX_VALUES
 from qw_bluesky.files.text import read_text
 from qw_bluesky.files.yaml_text import LineError, events, parse_yaml
 
-_JSON_TOKEN = re.compile(r'("(?:[^"\\\n]++|\\.)*+"?)(\s*+:)?|[\[\]{}]')
+_JSON_TOKEN = re.compile(r'("(?:[^"\\\n]++|\\.)*+"?)(?P<colon>\s*+:)?|[\[\]{}]')
 _MANGLED_PATH = re.compile(r"[A-Za-z]:\S*[\b\f\n\r\t]\w|[^\b\f\n\r\t]*[\b\f\n\r\t]\S+\.[a-z]{3,4}$")
+_PATH_CURE = "Write a path with / or \\\\"
 
 
 def is_structured(path: Path) -> bool:
@@ -81,13 +82,14 @@ def _parse_json(text: str) -> Any:
         _check_json(text)
         return json.loads(text)
     except json.JSONDecodeError as error:
-        cure = ". Write a path with / or \\\\" if "escape" in error.msg else ""
+        cure = f". {_PATH_CURE}" if "escape" in error.msg else ""
         raise LineError(error.lineno, f"not valid JSON: {error.msg}{cure}") from None
 
 
 def _check_json(text: str) -> None:
     """Refuse what the json module lets pass: deep nesting, repeated keys and mangled paths."""
-    keys: list[set[str]] = []
+    decoder = json.JSONDecoder()
+    keys: list[set[str]] = []  # of each list or mapping that is open
     for count, token in enumerate(_JSON_TOKEN.finditer(text)):
         problem = None
         if token[0] in "[{":
@@ -99,20 +101,18 @@ def _check_json(text: str) -> None:
         elif token[0] in "]}":
             keys.pop()
         else:
-            value = json.decoder.scanstring(text, token.start() + 1)[0]  # type: ignore[attr-defined]
-            if token[2] and value in keys[-1]:
+            value, _ = decoder.raw_decode(text, token.start())
+            if token["colon"] and value in keys[-1]:
                 problem = f"the key {value!r} is repeated"
-            elif token[2]:
+            elif token["colon"]:
                 keys[-1].add(value)
             elif _MANGLED_PATH.match(value):
-                problem = (
-                    f"a backslash in {token[1][:60]} is an escape. Write a path with / or \\\\"
-                )
+                problem = f"a backslash in {token[1][:60]} is an escape. {_PATH_CURE}"
         if problem:
             raise LineError(text.count("\n", 0, token.start()) + 1, problem)
 
 
-def _texts(content: Any) -> Iterator[str]:
+def _texts(content: object) -> Iterator[str]:
     if isinstance(content, str):
         yield content
     elif isinstance(content, dict | list | tuple):

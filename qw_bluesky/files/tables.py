@@ -4,11 +4,10 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn, TypeVar
 
-from qw_bluesky.files.checks import folded
+from qw_bluesky.files.checks import folded, is_number, parse_cell
 from qw_bluesky.files.limits import check_size
-from qw_bluesky.files.numerals import is_number, parse_cell
 from qw_bluesky.files.structured import locate
 
 # Origin can export the names of its header rows, in a column that is otherwise empty.
@@ -16,6 +15,11 @@ _ROW_NAMES = ("", "long_name", "short_name", "units", "comments")
 _TITLE_CURE = ". If the line is a title, begin it with #"
 
 Cell = str | float
+_C = TypeVar("_C", bound=Cell)
+#: A row and a column.
+Place = tuple[int, int]
+#: The keys and indices that lead to a row and column in a YAML or JSON file.
+_Keys = Callable[[int, int], Sequence[object]]
 # What Excel, Origin and MATLAB write for a failed or missing cell.
 _MISSING = re.compile(
     r"(#?N/?A|#[A-Z/0]+[!?]|#NV|nan|inf|null|none|err:\d+)(?![a-z])"
@@ -39,6 +43,8 @@ _NUMBERED = re.compile(r"[1-9]\d*+[^\s.,]*+ [^\W\d]{2}|[^\W\d]++( \S++$| ?= ?\d)
 
 @dataclass(frozen=True)
 class Table:
+    """The cells of a file, with what is needed to name the line of a bad one."""
+
     #: The file, and the sheet if there is one.
     name: str
     #: The cells from the first row of numbers on. An empty one is "".
@@ -67,16 +73,13 @@ class Table:
 
 
 def lined_table(
-    name: str,
-    above: list[list[str]],
-    rows: dict[int, list[Cell]],
-    delimiter: str = "",
+    name: str, above: list[list[str]], rows: dict[int, list[Cell]], delimiter: str = ""
 ) -> Table:
     """A table from rows by their line number, or by their row number if it is a sheet."""
     if not rows:
         raise ValueError(f"{name}: holds no rows of numbers.")
-    lines, cells = list(rows), [trimmed(row) for row in rows.values()]
-    above = [trimmed([cell.strip().lower() for cell in row]) for row in above]
+    lines, cells = list(rows), [_trimmed(row) for row in rows.values()]
+    above = [_trimmed([cell.strip().lower() for cell in row]) for row in above]
     if len(cells) > 1 or not delimiter:  # drop unused columns, but no gap in a lone row
         used = {i for row in cells for i, cell in enumerate(row) if cell != ""}
         if len(cells) == 1:
@@ -91,8 +94,8 @@ def lined_table(
     return Table(name, cells, lambda row, _: f"{name}, {word} {lines[row]}", above, delimiter)
 
 
-def nested_table(path: Path, rows: Sequence[Any], keys: Callable[[int, int], Any]) -> Table:
-    """A table from YAML or JSON. `keys` gives those that lead to a row and column in the file."""
+def nested_table(path: Path, rows: Sequence[object], keys: _Keys) -> Table:
+    """A table from the lists of a YAML or JSON file."""
     check_size(str(path), rows=len(rows))
     cells = [list(map(_cell, row if isinstance(row, list | tuple) else [row])) for row in rows]
     if not cells:
@@ -100,13 +103,15 @@ def nested_table(path: Path, rows: Sequence[Any], keys: Callable[[int, int], Any
     return Table(str(path), cells, lambda row, column: locate(path, *keys(row, column)))
 
 
-def _cell(value: Any) -> Cell:
+def _cell(value: object) -> Cell:
     if isinstance(value, float):
         return value
-    return "" if value is None else "[...]" if isinstance(value, list | dict) else str(value)
+    if isinstance(value, list | dict):
+        return "[...]"
+    return "" if value is None else str(value)
 
 
-def trimmed(cells: list[Any]) -> list[Any]:
+def _trimmed(cells: list[_C]) -> list[_C]:
     """Without the empty cells that spreadsheets pad short rows with."""
     end = len(cells)
     while end and cells[end - 1] == "":
@@ -123,7 +128,8 @@ def is_comment(text: str) -> bool:
 def count_headings(rows: Sequence[list[str]]) -> int:
     """How many of these rows are titles and headers.
 
-    A row such as ``steps, 4`` or a date counts as a title only if a row of text follows it.
+    A mistyped row of numbers must not pass for a title. So a row such as ``steps, 4`` or a date
+    counts as one only if a row of text follows it.
     """
     count = 0
     for index, row in enumerate(rows):

@@ -3,8 +3,8 @@
 import dataclasses
 import math
 import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from qw_bluesky.files import (
     Table,
@@ -15,9 +15,9 @@ from qw_bluesky.files import (
     read_table,
     suggestion,
 )
+from qw_bluesky.files.checks import check_commas, could_be_thousands, decimal_marks, is_number
 from qw_bluesky.files.limits import MAX_STEPS, check_size
-from qw_bluesky.files.numerals import check_commas, could_be_thousands, decimal_marks, is_number
-from qw_bluesky.files.tables import Cell, nested_table
+from qw_bluesky.files.tables import Cell, Place, nested_table
 
 _MAX_CELLS = 50_000
 _KEYS = ("target", "weights", "weight", "probabilities", "counts")
@@ -29,8 +29,6 @@ _WEIGHT = re.compile(
     rf"|wahrscheinlichkeit|intensit\w+){_UNIT}"
 )
 _LAYOUTS = "A target is one row, one column, or a position and a weight for each mode"
-#: A row and a column.
-Place = tuple[int, int]
 
 
 def read_weights(path: Path) -> list[float]:
@@ -48,20 +46,26 @@ def read_weights(path: Path) -> list[float]:
     if header := _header(table, width):
         return _from_columns(table, header)
     if (column := _beside_remarks(table)) is not None:
-        return weights_at(table, [(row, column) for row in range(len(rows))])
-    if len(rows) == 1 or (len(rows) == 2 and min(map(len, rows)) > 2):
-        return _from_rows(table, ["x", "weight"][-len(rows) :], start=0)
+        return _column_weights(table, column)
+    if len(rows) == 1:
+        return _from_rows(table, ["weight"], start=0)
+    if len(rows) == 2 and min(map(len, rows)) > 2:
+        return _from_rows(table, ["x", "weight"], start=0)
     if width == 1:
-        return weights_at(table, [(row, 0) for row in range(len(rows))])
-    is_named = bool(table.above) and bool(_WEIGHT.fullmatch(" ".join(table.above[-1])))
-    if joined := decimal_column(table, is_named=is_named and len(table.above[-1]) == 1):
-        return weights_at(joined, [(row, 0) for row in range(len(rows))])
+        return _column_weights(table, 0)
     names = table.above[-1] if table.above else []
+    is_named = len(names) == 1 and bool(_WEIGHT.fullmatch(names[0]))
+    if joined := _decimal_column(table, is_named=is_named):
+        return _column_weights(joined, 0)
     if len(names) == 2 and _WEIGHT.fullmatch(names[0]) and names[0] != "target":
         second = [table.number(row, 1) for row in range(len(rows))]
         if _are_modes(second):
             return _from_columns(table, ["", "x"])
     return _from_columns(table, ["x", "weight"])
+
+
+def _column_weights(table: Table, column: int) -> list[float]:
+    return _weights_at(table, [(row, column) for row in range(len(table.rows))])
 
 
 def _is_position(name: str) -> bool:
@@ -72,17 +76,18 @@ def _header(table: Table, width: int) -> list[str] | None:
     """The nearest row above that names a column of positions, and is no mere title."""
     for row in reversed(table.above):
         # numpy.savetxt's header may have spaces where the numbers have commas.
-        is_spaced = len(row) == 1 < len(table.rows) and len(row[0].split()) == width
+        is_spaced = len(row) == 1 and len(table.rows) > 1 and len(row[0].split()) == width
         names = row[0].split() if is_spaced else row
         known = sum(bool(_is_position(name) or _WEIGHT.fullmatch(name)) for name in names)
         if is_spaced and all(map(_is_position, names)):
             continue  # a title such as "x position"
-        if len(names) == width > 1 and known >= (width if is_spaced else min(width - 1, 2)):
+        needed = width if is_spaced else min(width - 1, 2)
+        if width > 1 and len(names) == width and known >= needed:
             if any(map(_is_position, names)):
                 return names
             if _WEIGHT.fullmatch(names[-1]):
                 return None
-        elif row is table.above[-1] and len(row) == 2 > width and _is_position(row[0]):
+        elif row is table.above[-1] and len(row) == 2 and width < 2 and _is_position(row[0]):
             return row  # every weight is missing
     return None
 
@@ -105,7 +110,7 @@ def _from_rows(table: Table, names: list[str], start: int) -> list[float]:
     numbers = [int(match[1]) for match in found if match] if all(found) else []
     numbers = numbers if _are_modes(numbers) else []
     columns = range(start, max(len(numbers), *map(len, table.rows), start + 1))
-    weights = weights_at(table, [(row, column) for column in columns])
+    weights = _weights_at(table, [(row, column) for column in columns])
     if len(names) == 2:
         return _in_order(table, [(1 - row, column) for column in columns], weights)
     if len(numbers) == len(weights):
@@ -132,17 +137,16 @@ def _from_columns(table: Table, header: list[str]) -> list[float]:
     is_unsure = named[0] < at[0] and not _WEIGHT.fullmatch(header[named[0]])
     if is_unsure and _are_modes([weight for _, weight in found]):
         table.refuse(0, "either column could be the positions. Call the other one 'weight'")
-    weights = weights_at(table, [(row, named[0]) for row in rows])
-    return _in_order(table, [(row, at[0]) for row in rows], weights)
+    return _in_order(table, [(row, at[0]) for row in rows], _column_weights(table, named[0]))
 
 
-def _are_modes(found: Any) -> bool:
-    count = len(found)
-    return count > 1 and sorted(found) in (
-        [*range(1 - count, count, 2)],
-        [*range(count)],
-        [*range(1, count + 1)],
-    )
+def _numberings(count: int) -> list[list[int]]:
+    """The ways to number `count` modes: by position, from 0 and from 1."""
+    return [[*range(1 - count, count, 2)], [*range(count)], [*range(1, count + 1)]]
+
+
+def _are_modes(found: Sequence[float]) -> bool:
+    return len(found) > 1 and sorted(found) in _numberings(len(found))
 
 
 def _in_order(table: Table, places: list[Place], weights: list[float]) -> list[float]:
@@ -164,13 +168,9 @@ def _in_order(table: Table, places: list[Place], weights: list[float]) -> list[f
     is_every_site = order == [*range(-(count // 2), count // 2 + 1)]
     if is_every_site and not any(by_position[position] for position in order[1::2]):
         return [by_position[position] for position in order[::2]]
-    expected = min(
-        (range(1 - count, count, 2), range(count), range(1, count + 1)),
-        key=lambda modes: len(by_position.keys() - set(modes)),
-    )
-    (row, column), odd = next(
-        pair for pair in zip(places, by_position, strict=True) if pair[1] not in expected
-    )
+    nearest = min(_numberings(count), key=lambda modes: len(by_position.keys() - set(modes)))
+    odd = next(position for position in by_position if position not in nearest)
+    row, column = places[list(by_position).index(odd)]
     table.refuse(
         row,
         f"position {odd:g} does not fit. The positions of {count} modes must run from {1 - count} "
@@ -221,10 +221,10 @@ def typed_weights(text: str) -> list[float]:
         check_commas(row)
     except ValueError as error:
         table.refuse(0, str(error))
-    return weights_at(table, [(0, column) for column in range(len(cells))])
+    return _weights_at(table, [(0, column) for column in range(len(cells))])
 
 
-def weights_at(table: Table, places: list[Place]) -> list[float]:
+def _weights_at(table: Table, places: list[Place]) -> list[float]:
     weights = [table.number(*place) for place in places]
     for index, ((row, column), weight) in enumerate(zip(places, weights, strict=True), 1):
         if not 0 <= weight < math.inf:
@@ -252,9 +252,7 @@ def _check_thousands(table: Table, cells: dict[Place, Cell]) -> None:
     if "," not in proven and not (is_among_counts and table.delimiter not in ("", ",")):
         proven.add(".")
     unsure = [
-        place
-        for place, text in texts.items()
-        if could_be_thousands(text) and text[-4] not in proven
+        at for at, text in texts.items() if could_be_thousands(text) and text[-4] not in proven
     ]
     if 0 < len(unsure) < len(cells):
         (row, column), text = unsure[0], texts[unsure[0]]
@@ -266,7 +264,7 @@ def _check_thousands(table: Table, cells: dict[Place, Cell]) -> None:
         )
 
 
-def decimal_column(table: Table, *, is_named: bool) -> Table | None:
+def _decimal_column(table: Table, *, is_named: bool) -> Table | None:
     """The table as one column, if its commas are decimal marks and do not follow positions.
 
     Excel writes no semicolon in a lone column. Positions differ from row to row, so it is one if

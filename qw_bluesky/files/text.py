@@ -24,14 +24,15 @@ _NOT_TEXT = "not a text file, or damaged. Save it as UTF-8 text or, if it is a t
 
 
 class Text(NamedTuple):
-    #: Every line ends in a line feed alone.
+    """A file's text, in which every line ends in a line feed alone."""
+
     content: str
     #: The likeliest code page of a file that is not Unicode. Only its ASCII is certain.
     guess: str | None
 
 
 def user_path(typed: str | os.PathLike[str]) -> Path:
-    """The path as typed or, if only that exists, without stray quotes and with / for \\."""
+    """The path as typed. If that does not exist, it is tried without quotes and backslashes."""
     path = os.path.expanduser(typed)
     tidy = os.path.expanduser(path.strip().strip("\"'").replace("\\", "/"))
     return Path(tidy if not os.path.exists(path) and os.path.exists(tidy) else path)

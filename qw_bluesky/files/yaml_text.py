@@ -1,7 +1,7 @@
 """YAML as people type it, built from PyYAML's events so that limits hold while it is read.
 
-PyYAML's own loader follows YAML 1.1, where 07:30 is 450, 010 is 8 and 1e-3 is text. It also lets
-a repeated key win, and expands merged aliases without bound.
+The loaders of PyYAML and ruamel.yaml do not serve: they build the whole file before any limit on
+its size, depth or aliases can be checked, and they read values such as 010 as numbers.
 """
 
 import re
@@ -10,8 +10,8 @@ from typing import Any
 
 import yaml
 
+from qw_bluesky.files.checks import check_commas, plain
 from qw_bluesky.files.limits import MAX_ALIASED_VALUES, MAX_BYTES, MAX_NESTING, MAX_YAML_VALUES
-from qw_bluesky.files.numerals import check_commas, plain
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _PARTS = (yaml.NodeEvent, yaml.CollectionEndEvent)

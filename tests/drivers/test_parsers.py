@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 from qw_bluesky.devices import DeviceError, create
 from qw_bluesky.devices.drivers import apt_link, elliptec_bus
 from qw_bluesky.devices.drivers.kit import ports
-from qw_bluesky.devices.drivers.tdc1 import parse_counts
-from qw_bluesky.devices.drivers.tdc1_stream import Decoder
+from qw_bluesky.devices.drivers.tdc1 import Decoder, parse_counts
 from qw_bluesky.entropy.pairing import Pairing
 
 INT32 = st.integers(-(2**31), 2**31 - 1)

@@ -91,3 +91,13 @@ def test_every_symbol_reaches_the_hash():
 def test_a_poor_seed_is_refused(seed, message):
     with pytest.raises(ValueError, match=message):
         Extractor(5, 1e-20, seed)
+
+
+def test_numba_has_the_internals_that_carryless_uses():
+    """The hash alone would not show it on a processor that takes the FFT's way."""
+    for name in ("get_or_insert_function", "alloca_once_value", "for_range"):
+        assert callable(getattr(carryless.cgutils, name))
+    for name in ("VectorType", "IntType", "FunctionType"):
+        assert callable(getattr(carryless.ir, name))
+    assert isinstance(carryless.codegen.get_host_cpu_features(), str)
+    assert {"CPU_FEATURES", "DISABLE_JIT"} <= vars(carryless.config).keys()

@@ -9,11 +9,17 @@ from qw_bluesky.devices.abilities import Tagging
 from qw_bluesky.devices.counter import Counter, TaggingCounter
 from qw_bluesky.devices.drivers.kit.instrument import Instrument, Job
 
-_LATE = "How much later than the herald its pulses arrive."
+LATE = "How much later than the herald its pulses arrive."
 
 
 class GatedCounter(Instrument, Counter):
-    """A driver subclasses this, and writes the blocking methods `_connect` and `_count`."""
+    """A counter, whose driver writes the blocking methods `_connect` and `_count`.
+
+    Parameters
+    ----------
+    name, **options
+        The device's name, and the fields of its `Options`.
+    """
 
     def _count(self, length_s: float, job: Job) -> Mapping[str, Any]:
         """Count for one gate, and return the readings by name. Raise if counts were lost."""
@@ -46,11 +52,13 @@ class GatedCounter(Instrument, Counter):
 
 
 class Wiring(TaggingCounter.Options):
+    """Which input has which detector."""
+
     herald_channel: int
-    signal_channel: Any
+    signal_channel: int | list[int]
     split_channel: int | None
-    signal_delay_ns: Any = Field(0.0, description=_LATE)
-    split_delay_ns: float = Field(0.0, ge=-1e6, le=1e6, description=_LATE)
+    signal_delay_ns: float | list[float] = Field(0.0, description=LATE)
+    split_delay_ns: float = Field(0.0, ge=-1e6, le=1e6, description=LATE)
 
     @model_validator(mode="after")
     def _check_channels(self) -> Self:

@@ -1,26 +1,29 @@
 """What real motors and counters share: a connection, and one job at a time on it."""
 
 import contextlib
+import functools
 import hashlib
 import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from filelock import FileLock, Timeout
 
 from qw_bluesky.devices.drivers.kit.ports import Port, shared_port
 from qw_bluesky.devices.moves import DeviceError
 
+T = TypeVar("T")
+
 
 class Cancelled(BaseException):
-    """Unwinds a job that was called off. Handlers of errors let it through."""
+    """Raised in a job that was called off. ``except Exception`` does not catch it."""
 
 
 class Job:
-    """Handed to a driver's blocking methods. They call `check` or `sleep` wherever they wait."""
+    """A move or a count that can be called off. A driver waits only through `poll` or `sleep`."""
 
     def __init__(self) -> None:
         self._cancelled, self._ending = threading.Event(), threading.RLock()
@@ -45,21 +48,23 @@ class Job:
 
     def start(
         self,
-        work: Callable[[], Any],
-        done: Callable[[Any], None],
+        work: Callable[[], T],
+        done: Callable[[T], None],
         failed: Callable[[Exception], None],
         *,
         daemon: bool,
     ) -> None:
+        """Call `work` on a new thread, then `done` with its result or `failed` with its error."""
+
         def run() -> None:
             with contextlib.suppress(Cancelled):
                 try:
-                    outcome, end = work(), done
+                    finish = functools.partial(done, work())
                 except Exception as error:
-                    outcome, end = error, failed
+                    finish = functools.partial(failed, error)
                 with self._ending:
                     self.check()
-                    end(outcome)
+                    finish()
 
         threading.Thread(target=run, daemon=daemon).start()
 
@@ -129,8 +134,8 @@ class Instrument:
 
     def _start(
         self,
-        work: Callable[[Job], Any],
-        done: Callable[[Any], None],
+        work: Callable[[Job], T],
+        done: Callable[[T], None],
         failed: Callable[[Exception], None],
         *,
         daemon: bool = False,
@@ -138,22 +143,17 @@ class Instrument:
         self._job = job = Job()
         job.start(lambda: self._do(work, job), done, failed, daemon=daemon)
 
-    def _do(self, work: Callable[[Job], Any], job: Job) -> Any:
-        try:
-            with self._turn(job):
-                return work(job)
-        except Exception as error:
-            raise self._named(error) from error
-
-    @contextlib.contextmanager
-    def _turn(self, job: Job) -> Iterator[None]:
+    def _do(self, work: Callable[[Job], T], job: Job) -> T:
+        """Wait for the line, then call `work`."""
         while not self._line.acquire(timeout=0.1):  # every holder has a time limit
             job.check()
         try:
             job.check()
             if self._closed:
                 raise DeviceError("it has been closed. Open the lab again.")
-            yield
+            return work(job)
+        except Exception as error:
+            raise self._named(error) from error
         finally:
             self._line.release()
 
@@ -164,7 +164,7 @@ class Instrument:
 
 @contextlib.contextmanager
 def claim(key: str, what: str) -> Iterator[None]:
-    """Hold `key` against this computer's other processes. One that dies lets go of it."""
+    """Lock an instrument that has no port against other processes, until this one ends."""
     name = f"qw_bluesky-{hashlib.sha256(key.encode()).hexdigest()[:24]}.lock"
     path = Path(tempfile.gettempdir()) / name  # every user of the computer shares a bench
     lock = FileLock(path, timeout=0, mode=0o666, thread_local=False, is_singleton=True)

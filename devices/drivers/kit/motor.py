@@ -79,7 +79,7 @@ class Motor(Instrument, Axis):
         return super().read()
 
     def _refresh(self, job: Job) -> None:
-        if not self._moving:
+        if not self.moving:
             self._do(lambda job: self._report(self._read_dial(job)), job)
 
     def _abandon(self) -> None:
@@ -87,7 +87,8 @@ class Motor(Instrument, Axis):
 
     def _drive(self, dial: float) -> None:
         def work(job: Job) -> None:
-            self._report(reached := self._go(dial, job))
+            reached = self._go(dial, job)
+            self._report(reached)
             if not abs(reached - dial) <= self.tolerance:
                 raise DeviceError(f"{self._short_of(dial)}. Check it for a jam or a limit.")
             self._arrived_at = time.monotonic()
@@ -118,23 +119,52 @@ class Motor(Instrument, Axis):
 
 
 class MotorPlate(Motor, WavePlate):
+    """A plate in a motorised mount, in degrees. `Motor` says what its driver writes.
+
+    Parameters
+    ----------
+    name, **options
+        The device's name, and the fields of its `Options`.
+    """
+
     class Options(WavePlate.Options):
+        """A plate's, and its tolerance."""
+
         tolerance_deg: PositiveFloat = Field(0.05, description=_TOLERANCE)
 
 
 class MotorStage(Motor, Stage):
+    """A motorised stage, in millimetres. `Motor` says what its driver writes.
+
+    Parameters
+    ----------
+    name, **options
+        The device's name, and the fields of its `Options`.
+    """
+
     class Options(Stage.Options):
+        """A stage's, and its tolerance."""
+
         tolerance_mm: PositiveFloat = Field(0.02, description=_TOLERANCE)
 
 
 @dataclass(frozen=True)
 class Roles:
-    """A profile chooses by where the entry stands, and `create` by ``role=`` or else by asking."""
+    """One driver's name for both a plate and a stage.
+
+    Parameters
+    ----------
+    summary
+        The line that ``qw drivers`` shows.
+    plate, stage
+        The two classes. A profile chooses by where the entry stands, and `create` by ``role=``.
+    is_stage
+        Tells from the name and options, when neither ``role=`` nor the options' units do.
+    """
 
     summary: str
     plate: type
     stage: type
-    #: Whether the options, or the instrument that they lead to, are those of a stage.
     is_stage: Callable[[str, Mapping[str, Any]], bool] = lambda name, options: False
 
     def __call__(self, *, name: str, role: str | None = None, **options: Any) -> Any:

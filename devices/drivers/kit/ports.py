@@ -26,6 +26,14 @@ _WAIT_S = 0.02
 
 
 class SerialOptions(Settings):
+    """The options of an instrument on a serial port.
+
+    Parameters
+    ----------
+    port, timeout_s
+        The port's name, and the longest wait for a reply.
+    """
+
     port: Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)] = Field(
         description="Such as COM3, /dev/ttyUSB0 or /dev/serial/by-id/..."
     )

@@ -1,0 +1,32 @@
+"""What `Axis` relies on in ophyd that ophyd does not promise to keep."""
+
+from ophyd import PositionerBase
+
+
+class Bare(PositionerBase):
+    position = 0.0
+
+
+def test_a_positioner_publishes_its_position_and_motion():
+    positioner, heard = Bare(name="bare"), []
+    positioner.subscribe(lambda value, **_: heard.append(value), positioner.SUB_READBACK)
+    positioner.subscribe(lambda **_: heard.append("start"), positioner.SUB_START)
+    positioner._set_position(2.0)
+    positioner._run_subs(sub_type=positioner.SUB_START)
+    assert heard == [2.0, "start"]
+    assert not positioner.moving
+    positioner._moving = True
+    assert positioner.moving
+
+
+def test_a_move_can_be_taken_out_of_ophyds_hands():
+    positioner = Bare(name="bare")
+    usual = positioner.move(1.0)
+    positioner._done_moving()
+    usual.wait(5)
+
+    ours = positioner.move(2.0)
+    positioner._reset_sub(positioner._SUB_REQ_DONE)
+    positioner._done_moving()
+    assert not ours.done
+    ours.set_finished()
