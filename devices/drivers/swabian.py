@@ -64,8 +64,9 @@ class Swabian(GatedCounter, TaggingCounter):
         self._resources.callback(self._release)
         tagger = self._attach()
         self.identity = f"{tagger.getModel()}, serial {tagger.getSerial()}"
+        modes = len(self.options.inputs()) - 1
         if isinstance(self, ArrayCounter):
-            self._set_modes(len(self.options.inputs()) - 1)
+            self._set_modes(modes)
 
     def _attach(self) -> Any:
         if self._tagger is None:

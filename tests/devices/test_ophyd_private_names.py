@@ -4,7 +4,7 @@ from ophyd import PositionerBase
 
 
 class Bare(PositionerBase):
-    position = 0.0
+    position, egu = 0.0, "mm"
 
 
 def test_a_positioner_publishes_its_position_and_motion():
