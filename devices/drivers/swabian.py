@@ -8,7 +8,7 @@ from pydantic import Field
 
 from qw_bluesky.devices.abilities import Tagging
 from qw_bluesky.devices.counter import ArrayCounter, SplitCounter, TaggingCounter
-from qw_bluesky.devices.drivers.kit.counter import LATE, GatedCounter, Wiring
+from qw_bluesky.devices.drivers.kit.counter import DELAY_HELP, GatedCounter, Wiring
 from qw_bluesky.devices.drivers.kit.instrument import Job
 from qw_bluesky.devices.moves import DeviceError
 from qw_bluesky.entropy.tags import Tags
@@ -40,7 +40,7 @@ class Swabian(GatedCounter, TaggingCounter):
             2, description="Or a list, from -x to +x, for a detector at each mode."
         )
         split_channel: int | None = Field(None, description="The second detector, for g2.")
-        signal_delay_ns: _Delay | list[_Delay] = Field(0.0, description=LATE)
+        signal_delay_ns: _Delay | list[_Delay] = Field(0.0, description=DELAY_HELP)
         trigger_level_v: float = Field(0.5, ge=-2.5, le=2.5, description="For every input in use.")
         timeout_s: float = Field(5.0, gt=0, description="The longest wait beyond a gate's end.")
 

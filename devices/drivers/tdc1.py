@@ -13,7 +13,7 @@ from pydantic import Field, PositiveFloat
 
 from qw_bluesky.devices.abilities import Tagging
 from qw_bluesky.devices.counter import TaggingCounter
-from qw_bluesky.devices.drivers.kit.counter import LATE, GatedCounter, Wiring
+from qw_bluesky.devices.drivers.kit.counter import DELAY_HELP, GatedCounter, Wiring
 from qw_bluesky.devices.drivers.kit.instrument import Cancelled, Job
 from qw_bluesky.devices.drivers.kit.ports import SerialOptions
 from qw_bluesky.devices.moves import DeviceError
@@ -120,7 +120,7 @@ class TDC1(GatedCounter, TaggingCounter):
         herald_channel: _Input = Field(1, description="1 to 4.")
         signal_channel: _Input = Field(3, description="The unit pairs 1 or 2 with 3 or 4.")
         split_channel: _Input | None = Field(None, description="The second detector, for g2.")
-        signal_delay_ns: float = Field(0.0, ge=-1e6, le=1e6, description=LATE)
+        signal_delay_ns: float = Field(0.0, ge=-1e6, le=1e6, description=DELAY_HELP)
         level: Literal["TTL", "NIM"] = Field("TTL", description="The pulses: TTL or NIM.")
         pairs_window_ns: PositiveFloat = Field(
             2.0, description="The full width at which the unit itself counts pairs."

@@ -9,7 +9,7 @@ from qw_bluesky.devices.abilities import Tagging
 from qw_bluesky.devices.counter import Counter, TaggingCounter
 from qw_bluesky.devices.drivers.kit.instrument import Instrument, Job
 
-LATE = "How much later than the herald its pulses arrive."
+DELAY_HELP = "How much later than the herald its pulses arrive."
 
 
 class GatedCounter(Instrument, Counter):
@@ -57,8 +57,8 @@ class Wiring(TaggingCounter.Options):
     herald_channel: int
     signal_channel: int | list[int]
     split_channel: int | None
-    signal_delay_ns: float | list[float] = Field(0.0, description=LATE)
-    split_delay_ns: float = Field(0.0, ge=-1e6, le=1e6, description=LATE)
+    signal_delay_ns: float | list[float] = Field(0.0, description=DELAY_HELP)
+    split_delay_ns: float = Field(0.0, ge=-1e6, le=1e6, description=DELAY_HELP)
 
     @model_validator(mode="after")
     def _check_channels(self) -> Self:
