@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import qw_bluesky
 from qw_bluesky.cli import options
 from qw_bluesky.cli._filters import pick, with_filters
 from qw_bluesky.cli.running import save_table
@@ -37,11 +38,10 @@ def runs(
     from qw_bluesky.archive.export import csv_text, finite
     from qw_bluesky.archive.journal import data_folder
     from qw_bluesky.display.text import entries_text
-    from qw_bluesky.lab.runs import open_runs
 
     if as_csv and as_json:
         raise ValueError("Choose one of --csv and --json.")
-    stored, filtered = open_runs(data), bool(filters)
+    stored, filtered = qw_bluesky.open_runs(data), bool(filters)
     if not (filtered or every or plot):
         filters = {"last": _LATEST}
     if plot is not None:
@@ -67,9 +67,8 @@ def show(
     as_json: options.Json = False,
 ) -> None:
     """Print one stored run."""
-    from qw_bluesky.lab.runs import open_runs
 
-    found = pick(open_runs(data), run)
+    found = pick(qw_bluesky.open_runs(data), run)
     if plot is not None:
         found.plot(plot)
     _print(found, as_json)
@@ -79,12 +78,7 @@ def show(
 def best(
     target: options.Target,
     filters: dict[str, Any],
-    output: Annotated[
-        Path | None,
-        typer.Option(
-            "--output", "-o", metavar="FILE", help="Save its table as .csv, .json or .yaml."
-        ),
-    ] = None,
+    output: options.TableFile = None,
     data: options.Data = None,
     as_json: options.Json = False,
 ) -> None:
@@ -93,9 +87,8 @@ def best(
     The bench is that of the latest run, or of the latest with --profile. To go on from that
     table, use 'qw run TARGET --start best'.
     """
-    from qw_bluesky.lab.runs import open_runs
 
-    found = open_runs(data).best(target, **filters)
+    found = qw_bluesky.open_runs(data).best(target, **filters)
     if output is not None and found.table is not None:
         save_table(found.table, output)
     _print(found, as_json)
@@ -117,9 +110,8 @@ def compare(
     from qw_bluesky.archive.export import finite
     from qw_bluesky.archive.frames import comparison
     from qw_bluesky.display.text import comparison_text
-    from qw_bluesky.lab.runs import open_runs
 
-    stored = open_runs(data)
+    stored = qw_bluesky.open_runs(data)
     chosen = [pick(stored, text) for text in runs or ["-2", "-1"]]
     if len(chosen) < 2:
         raise ValueError("A comparison takes two runs or more, as in 'qw compare 12 15'.")
@@ -168,9 +160,8 @@ def export(
 ) -> None:
     """Write runs with their metadata as CSV, JSON or HDF5."""
     from qw_bluesky.archive import export as exporting
-    from qw_bluesky.lab.runs import open_runs
 
-    stored = open_runs(data)
+    stored = qw_bluesky.open_runs(data)
     output = output.expanduser() if output else None
     if runs and filters:
         raise ValueError("Name the runs or give filters, not both.")

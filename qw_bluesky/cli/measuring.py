@@ -1,6 +1,5 @@
 """``qw run``, ``qw train`` and ``qw shell``."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -67,10 +66,7 @@ def train(
         float | None,
         typer.Option(metavar="DEG", help="Keep the angles to multiples of this."),
     ] = None,
-    output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", metavar="FILE", help="Save it as .csv, .json or .yaml."),
-    ] = None,
+    output: options.TableFile = None,
     as_json: options.Json = False,
 ) -> None:
     """Find a target's coin table, with no bench."""

@@ -57,6 +57,10 @@ Realtime = Annotated[
 Plot = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Save the figure as .png, .pdf or .svg.")
 ]
+TableFile = Annotated[
+    Path | None,
+    typer.Option("--output", "-o", metavar="FILE", help="Save the table as .csv, .json or .yaml."),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 
 

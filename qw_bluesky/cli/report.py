@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+import qw_bluesky
 from qw_bluesky.cli import options
 from qw_bluesky.cli._filters import with_filters
 
@@ -25,9 +26,8 @@ def report(
 
     With no filter it covers the 24 hours up to the latest run, and all of that run's campaign.
     """
-    from qw_bluesky.lab.runs import open_runs
 
-    summary = open_runs(data).report(output, figures=figures, **filters)
+    summary = qw_bluesky.open_runs(data).report(output, figures=figures, **filters)
     if as_json:
         options.print_json(summary)
     else:
