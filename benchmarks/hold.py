@@ -8,7 +8,7 @@ from bluesky import RunEngine
 from qw_bluesky.lab.assembly import assemble
 from qw_bluesky.lab.profile import load_profile
 from qw_bluesky.plans import hold, train_and_measure
-from qw_bluesky.plans.core.waiting import wait
+from qw_bluesky.plans.core.interruptions import sleep
 
 HOUR = 3600
 NIGHT = {
@@ -54,7 +54,7 @@ def night(seed, target, holding):
         if holding:
             return (yield from hold(target, duration_h=12, bench=bench))
         result = yield from train_and_measure(target, refine=True, bench=bench)
-        yield from wait(bench, 12 * HOUR - clock.elapsed_s() + 1)
+        yield from sleep(bench.clock, 12 * HOUR - clock.elapsed_s() + 1)
         return result
 
     result = RunEngine(call_returns_result=True)(plan()).plan_result

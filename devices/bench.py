@@ -1,4 +1,4 @@
-"""The devices of one walk, and which bench plans use by default."""
+"""The devices of one walk, and what is known of its optics."""
 
 import collections
 import contextlib
@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 
 from qw_bluesky.analysis.calibration import Calibration
-from qw_bluesky.devices.abilities import ARRAY_SIGNALS
 from qw_bluesky.devices.clock import Clock, WallClock
 from qw_bluesky.devices.composites import AWP, Coupler
 from qw_bluesky.devices.counter import SIGNALS
-from qw_bluesky.devices.moves import HALF_TURN_DEG, Move, check_value
+from qw_bluesky.devices.moves import HALF_TURN_DEG, Move, Positioner, check_value, limits_of
+from qw_bluesky.devices.readout import ArrayReadout, CouplerReadout, Readout
 from qw_bluesky.files import positive
+from qw_bluesky.results.types import AlignmentResult, CalibrationResult
 from qw_bluesky.training.compensation import compensated_awp_deg
 from qw_bluesky.training.rounding import snap
 from qw_bluesky.walk.flaws import Model
-from qw_bluesky.walk.polarization import PolarizationLike, awp_angles_deg, polarization_name
+from qw_bluesky.walk.polarization import NAMED, PolarizationLike, awp_angles_deg, polarization_name
 from qw_bluesky.walk.table import CoinTable
 
 
@@ -58,9 +59,9 @@ class Bench:
     def __init__(
         self,
         *,
-        plates: Sequence[Sequence[Any]],
-        awp: Sequence[Any] | AWP,
-        stage: Any,
+        plates: Sequence[Sequence[Positioner]],
+        awp: Sequence[Positioner] | AWP,
+        stage: Positioner | None,
         counter: Any,
         mode_positions_mm: Sequence[float] | None = None,
         plate_step_deg: float | None = 0.25,
@@ -80,7 +81,10 @@ class Bench:
         self.stage, self.counter = stage, counter
         self.awp = AWP(awp, self.turn, self._awp_angles_deg)
         self.coupler = Coupler(stage, self.mode_positions_mm, self.slide)
-        _check_devices(self.devices, SIGNALS + (ARRAY_SIGNALS if stage is None else ()))
+        self.readout: Readout = CouplerReadout(self.coupler, self.steps)
+        if stage is None:
+            self.readout = ArrayReadout(getattr(counter, "name", ""), self.steps)
+        _check_devices(self.axes, counter, {*SIGNALS, *self.readout.signals})
         self.plate_step_deg = (
             None if plate_step_deg is None else positive("plate_step_deg", plate_step_deg)
         )
@@ -88,16 +92,14 @@ class Bench:
             plate_tolerance_deg = max((plate_step_deg or 0) / 2, 0.05)
         self.plate_tolerance_deg = positive("plate_tolerance_deg", plate_tolerance_deg)
         self.stage_tolerance_mm = positive("stage_tolerance_mm", stage_tolerance_mm)
-        self.plate_backlash_deg = plate_backlash_deg and positive(
-            "plate_backlash_deg", plate_backlash_deg, below=45
-        )
+        if plate_backlash_deg != 0:
+            plate_backlash_deg = positive("plate_backlash_deg", plate_backlash_deg, below=45)
+        self.plate_backlash_deg = plate_backlash_deg
         #: What `calibrate` found, and the uid of the `align_coupler` run that placed the modes.
         self.calibration: Calibration | None = None
         self.alignment: str | None = None
-        #: Where plans last sent each axis, and where it then stood.
-        self.arrivals: dict[str, tuple[float, float]] = {}
-        #: The heralds' rate at the last good scan, and how long a scan waits for it to return.
-        self.herald_rate_hz = self.source_wait_s = 0.0
+        #: The setting of `waiting_for_source`.
+        self.source_wait_s = 0.0
         self.clock = clock or WallClock()
         self.simulated = simulated or any(map(_is_simulated, self.devices))
         self.metadata = dict(metadata or {})
@@ -105,6 +107,7 @@ class Bench:
         self.resources = contextlib.ExitStack()
 
     def close(self) -> None:
+        """Let go of the instruments."""
         self.resources.close()
 
     @property
@@ -113,51 +116,61 @@ class Bench:
 
     @property
     def gates_a_scan(self) -> int:
-        return 1 if self.stage is None else self.steps + 1
+        return 1 if self.readout.is_array else self.steps + 1
+
+    @property
+    def walk_mounts(self) -> list[Positioner]:
+        """The mounts of the walk's plates, in the order of a table's angles."""
+        return [plate for row in self.plates for plate in row]
+
+    @property
+    def axes(self) -> list[Positioner]:
+        """Everything that moves: the walk's mounts, the AWP's and the stage."""
+        return [*self.walk_mounts, *self.awp.axes, *self.coupler.axes]
 
     @property
     def devices(self) -> list[Any]:
-        """The plates row by row, the AWP's plates, the stage and the counter."""
-        plates = [plate for row in self.plates for plate in row]
-        return [*plates, *self.awp.axes, *self.coupler.axes, self.counter]
+        """The axes and the counter."""
+        return [*self.axes, self.counter]
 
     @contextlib.contextmanager
     def waiting_for_source(self, limit_s: float) -> Iterator[None]:
-        """Have scans wait this long for a source that has dropped out, and then count again."""
+        """Within this, a plan that is given no ``recovery=`` waits for a source that drops out.
+
+        Parameters
+        ----------
+        limit_s
+            How long it waits before it fails.
+        """
         before, self.source_wait_s = self.source_wait_s, limit_s
         try:
             yield
         finally:
             self.source_wait_s = before
 
-    def table_moves(self, table: CoinTable) -> list[Move]:
-        """Where each plate goes for `table`. Raises a ValueError if one cannot."""
-        if table.steps != self.steps:
-            raise ValueError(
-                f"The table has {table.steps} steps and the bench {self.steps}. "
-                f"Train it with steps={self.steps}."
-            )
-        return list(map(self.turn, self.devices, table.flat_deg))
+    def adopt(self, result: CalibrationResult | AlignmentResult) -> None:
+        """Use a calibration or an alignment. Either carries all that was known at its time.
 
-    def adopt(self, result: Mapping[str, Any]) -> None:
-        """Use what `calibrate` or `align_coupler` returned. Either carries all that was known."""
-        uids = {**result, f"{result['kind']}_uid": result["uid"]}
+        Parameters
+        ----------
+        result
+            What `calibrate` or `align_coupler` returned.
+        """
+        if result["kind"] == "calibration":
+            calibration_uid, self.alignment = result["uid"], result["alignment_uid"]
+        else:
+            calibration_uid, self.alignment = result["calibration_uid"] or "", result["uid"]
         self.mode_positions_mm[:] = result["mode_positions_mm"]  # the coupler shares this list
-        self.alignment = uids["alignment_uid"]
-        flaws = result["model"]
-        self.calibration = flaws and Calibration(uids["calibration_uid"], Model.from_dict(flaws))
-
-    def settable(self, table: CoinTable, polarization: PolarizationLike) -> CoinTable:
-        """`table` as the mounts will hold it. Raises a ValueError if a limit is in the way."""
-        self.awp.check_value(polarization)
-        return CoinTable([move.target for move in self.table_moves(table)])
+        self.calibration = None
+        if result["model"]:
+            self.calibration = Calibration(calibration_uid, Model.from_dict(result["model"]))
 
     def start_metadata(self) -> dict[str, Any]:
         """What every run on this bench says about it."""
         return self.metadata | {
             "simulated": self.simulated,
             "steps": self.steps,
-            "calibration_uid": self.calibration and self.calibration.uid,
+            "calibration_uid": self.calibration.uid if self.calibration else None,
             "alignment_uid": self.alignment,
             "bench": {
                 "plates": [[plate.name for plate in row] for row in self.plates],
@@ -167,22 +180,79 @@ class Bench:
             },
         }
 
-    def turn(self, plate: Any, angle_deg: float) -> Move:
-        low, high = getattr(plate, "limits", None) or (0, 0)
+    def table_moves(self, table: CoinTable) -> list[Move]:
+        """Where each plate goes. Raises a ValueError if one cannot.
+
+        Parameters
+        ----------
+        table
+            The angles to set.
+        """
+        if table.steps != self.steps:
+            raise ValueError(
+                f"The table has {table.steps} steps and the bench {self.steps}. "
+                f"Train it with steps={self.steps}."
+            )
+        return list(map(self.turn, self.walk_mounts, table.flat_deg))
+
+    def settable(self, table: CoinTable, polarization: PolarizationLike) -> CoinTable:
+        """A table as the mounts will hold it. Raises a ValueError if a limit is in the way.
+
+        Parameters
+        ----------
+        table, polarization
+            What the walk's plates and the AWP are to be set to.
+        """
+        self.awp.check_value(polarization)
+        return CoinTable([move.target for move in self.table_moves(table)])
+
+    def turn(self, plate: Positioner, angle_deg: float) -> Move:
+        """A plate's move, on the mount's steps and within its limits.
+
+        Parameters
+        ----------
+        plate
+            One of the bench's mounts.
+        angle_deg
+            Beyond a limit, the same orientation half a turn away is taken.
+        """
+        low, high = limits_of(plate)
         angle = float(snap(np.array(angle_deg), self.plate_step_deg)) + 0.0
-        if low < high and not low <= angle <= high:
-            same = low + (angle - low) % HALF_TURN_DEG
-            angle = float(snap(np.array(same), self.plate_step_deg)) if same <= high else angle
+        if not low <= angle <= high and (same := low + (angle - low) % HALF_TURN_DEG) <= high:
+            angle = float(snap(np.array(same), self.plate_step_deg))
         check_value(plate, angle)
-        run_up = angle - getattr(plate, "backlash_deg", self.plate_backlash_deg)
-        run_up = max(run_up, low) if low < high else run_up
-        return Move(
-            plate, angle, self.plate_tolerance_deg, True, run_up if run_up < angle else math.inf
-        )
+        run_up = max(low, angle - getattr(plate, "backlash_deg", self.plate_backlash_deg))
+        run_up = run_up if run_up < angle else math.inf
+        return Move(plate, angle, self.plate_tolerance_deg, is_plate=True, run_up=run_up)
 
     def slide(self, position_mm: float) -> Move:
+        """The stage's move. Raises a ValueError beyond its limits.
+
+        Parameters
+        ----------
+        position_mm
+            Where it is to go.
+        """
+        if self.stage is None:
+            raise ValueError("This bench has a detector at each mode, and no stage.")
         check_value(self.stage, position_mm)
         return Move(self.stage, position_mm, self.stage_tolerance_mm)
+
+    def polarization_at(self, awp_deg: Sequence[float]) -> str:
+        """The light that the AWP makes: a letter, or else a Jones vector as text.
+
+        Parameters
+        ----------
+        awp_deg
+            Where its three plates stand.
+        """
+        for name in NAMED:
+            with contextlib.suppress(ValueError):  # beyond the mounts' limits
+                pairs = zip(self.awp.moves(name), awp_deg, strict=True)
+                if all(move.miss(angle) <= move.tolerance for move, angle in pairs):
+                    return name
+        model = self.calibration.model if self.calibration else Model(self.steps)
+        return polarization_name(model.jones(np.array(awp_deg)).round(4))
 
     def _awp_angles_deg(self, polarization: PolarizationLike) -> list[float]:
         if self.calibration is None:
@@ -195,7 +265,9 @@ class Bench:
         return f"<{kind}Bench of {self.steps} steps>"
 
 
-def _check_shape(plates: Sequence[Any], awp: Sequence[Any], positions_mm: list[float]) -> None:
+def _check_shape(
+    plates: Sequence[Sequence[object]], awp: Sequence[object], positions_mm: list[float]
+) -> None:
     lengths = [len(row) if hasattr(row, "__len__") else None for row in plates]
     if not lengths or lengths != list(range(1, len(lengths) + 1)):
         raise ValueError(f"plates must be rows of 1, 2, 3, ... positioners, not of {lengths}.")
@@ -209,39 +281,18 @@ def _check_shape(plates: Sequence[Any], awp: Sequence[Any], positions_mm: list[f
         )
 
 
-def _check_devices(devices: list[Any], signals: tuple[str, ...]) -> None:
-    *axes, counter = devices
-    needs = [(axis, "a positioner", ("name", "set", "read")) for axis in axes]
-    for device, role, names in [*needs, (counter, "a counter", ("trigger", "read", *signals))]:
+def _check_devices(axes: Sequence[Positioner], counter: Positioner, signals: set[str]) -> None:
+    needs = [(axis, "a positioner", ["name", "set", "read"]) for axis in axes]
+    needs.append((counter, "a counter", ["trigger", "read", *sorted(signals)]))
+    for device, role, names in needs:
         if missing := [name for name in names if not hasattr(device, name)]:
             label = getattr(device, "name", repr(device))
             raise ValueError(f"{label} is not {role}: it has no {', '.join(missing)}.")
-    name, uses = collections.Counter(device.name for device in devices).most_common(1)[0]
+    name, uses = collections.Counter(device.name for device in [*axes, counter]).most_common(1)[0]
     if uses > 1:
         raise ValueError(f"{uses} devices are named {name!r}. Give each role its own device.")
 
 
-def _is_simulated(device: Any) -> bool:
+def _is_simulated(device: object) -> bool:
     from_ophyd_sim = any(cls.__module__ == "ophyd.sim" for cls in type(device).__mro__)
     return from_ophyd_sim or getattr(device, "simulated", False) is True
-
-
-_open: list[Bench] = []
-
-
-@contextlib.contextmanager
-def as_current(bench: Bench) -> Iterator[None]:
-    """Make `bench` the one that ``bench=None`` means, until a later one takes over."""
-    _open.append(bench)
-    try:
-        yield
-    finally:
-        _open.remove(bench)
-
-
-def resolve_bench(bench: Bench | None) -> Bench:
-    if bench is None and not _open:
-        raise ValueError("No lab is open. Call open_lab() first, or pass bench=.")
-    if bench is not None and not isinstance(bench, Bench):
-        raise ValueError(f"bench must be a Bench, such as lab.bench, not {bench!r}.")
-    return bench or _open[-1]

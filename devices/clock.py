@@ -5,6 +5,8 @@ from typing import Protocol, runtime_checkable
 
 
 class Clock(Protocol):
+    """What a bench tells the time by."""
+
     def time(self) -> float:
         """Seconds since the Unix epoch."""
 
@@ -18,5 +20,7 @@ class SkippingClock(Clock, Protocol):
 
 
 class WallClock:
+    """The time of day."""
+
     def time(self) -> float:
         return time.time()

@@ -15,7 +15,7 @@ from qw_bluesky.entropy.tags import Tags
 from qw_bluesky.files import positive, suggestion
 from qw_bluesky.files.models import Settings
 
-#: What a plan needs of any counter, in the order of `walk.estimate.Count`.
+#: What a plan needs of any counter, in the order of `analysis.estimate.Count`.
 SIGNALS = ("coincidences", "signal_singles", "herald_singles", "count_time", "window_ns")
 
 
@@ -39,7 +39,15 @@ class _Setting(Signal):
         return status
 
 
-class _Counts(Signal):
+class _Count(Signal):
+    """A reading of the last whole gate."""
+
+    def read(self) -> Any:
+        self.parent.make_up_cut_gate()
+        return super().read()
+
+
+class _Counts(_Count):
     """One count for each mode."""
 
     def put(self, value: Any, **kwargs: Any) -> None:
@@ -51,7 +59,7 @@ class _Counts(Signal):
         return description
 
 
-class _Gate(DeviceStatus):
+class _GateStatus(DeviceStatus):
     """A status that feeds Bluesky's progress bars."""
 
     def __init__(self, device: Device, length_s: float) -> None:
@@ -81,39 +89,71 @@ class Counter(Device):
     A subclass implements `_open_gate` and `_halt`, and ends each gate with `_close_gate` or
     `_fail_gate`. To limit or round a setting, it overrides `_accept_count_time` or
     `_accept_window_ns`.
+
+    Parameters
+    ----------
+    name
+        The device's name.
+    **options
+        The fields of its `Options`.
     """
 
-    coincidences = Component(Signal, value=0, kind="hinted")
-    signal_singles = Component(Signal, value=0)
-    herald_singles = Component(Signal, value=0)
+    coincidences = Component(_Count, value=0, kind="hinted")
+    signal_singles = Component(_Count, value=0)
+    herald_singles = Component(_Count, value=0)
     # Read with every count, since plans change them within a run.
     count_time = Component(_Setting, value=1.0)
     window_ns = Component(_Setting, value=3.0, doc="The coincidence window's full width.")
 
     class Options(Settings):
+        """What a profile can say about a counter."""
+
         window_ns: PositiveFloat = Field(3.0, description="The coincidence window's full width.")
 
     def __init__(self, *, name: str, **options: Any) -> None:
         self.options = self.Options.parse(options, name)
         super().__init__(name=name, labels={"detectors"})
         self.window_ns.put(self.options.window_ns)
-        self._gate: _Gate | None = None
+        self._gate: _GateStatus | None = None
+        self._was_cut = self._owes_gate = False
 
     def trigger(self) -> DeviceStatus:
-        self.pause()
+        """Count for one gate."""
+        self._drop_gate()
         length_s = self.count_time.get()
-        self._gate = gate = _Gate(self, length_s)
+        self._gate = gate = _GateStatus(self, length_s)
         self._open_gate(length_s, gate.progress)
         return gate
 
     def pause(self) -> None:
-        """Drop the gate in flight. Whoever paused triggers again."""
-        self._halt()
-        self._close_gate(0, 0, 0)
+        """Drop the gate in flight."""
+        was_cut = self._was_cut or self._gate is not None
+        self._drop_gate()
+        self._was_cut = was_cut
+
+    def resume(self) -> None:
+        """Expect a new trigger for a gate that was dropped, or else count again when read."""
+        self._owes_gate = self._was_cut
+
+    def make_up_cut_gate(self) -> None:
+        """Count now, if a plan goes on to read a gate that its pause cut short.
+
+        Bluesky triggers again after a pause, unless some device forbids the plan to be rewound.
+        """
+        if self._owes_gate:
+            self.trigger().wait()
 
     def unstage(self) -> Any:
-        self.pause()
+        """Drop the gate in flight."""
+        self._drop_gate()
         return super().unstage()
+
+    def _drop_gate(self) -> None:
+        self._halt()
+        gate, self._gate = self._gate, None
+        self._was_cut = self._owes_gate = False
+        if gate is not None:
+            gate.set_finished()  # a failed status would fail the plan that paused
 
     def _accept_count_time(self, value: float) -> float:
         """The gate really used when `value` is asked for. A ValueError refuses it."""
@@ -157,6 +197,8 @@ class TaggingCounter(Counter):
     tagging = Component(_Setting, value="off", kind="omitted")
 
     class Options(Counter.Options):
+        """What a profile can say about a counter with time tags."""
+
         dead_time_ns: NonNegativeFloat = Field(50.0, description="The detectors' longest.")
 
     options: Options
@@ -167,12 +209,14 @@ class TaggingCounter(Counter):
         return self.options.dead_time_ns
 
     def trigger(self) -> DeviceStatus:
-        self.pause()
+        """Count for one gate, and forget the last one's tags."""
+        self._drop_gate()
         self._tags = None
         return super().trigger()
 
     def take_tags(self) -> Tags:
         """The clicks of the gate that ended last, which the counter then forgets."""
+        self.make_up_cut_gate()
         tags, self._tags = self._tags, None
         if tags is None:
             raise DeviceError(f"{self.name} holds no time tags. Set its tagging, then trigger it.")
@@ -210,5 +254,5 @@ class ArrayCounter(Counter):
 class SplitCounter(Counter):
     """Counts a second detector behind a beam splitter too. Pass both readings to `_close_gate`."""
 
-    split_coincidences = Component(Signal, value=0, doc="The herald with the second detector.")
-    triples = Component(Signal, value=0, doc="The herald with both detectors.")
+    split_coincidences = Component(_Count, value=0, doc="The herald with the second detector.")
+    triples = Component(_Count, value=0, doc="The herald with both detectors.")

@@ -1,18 +1,20 @@
 """Find where the coupler sees each mode best."""
 
-from typing import Any
-
 import numpy as np
 from bluesky.utils import MsgGenerator
 
 from qw_bluesky.analysis.estimate import Count, NoLightError, has_light
 from qw_bluesky.analysis.peaks import Peak, find_peak, shares
-from qw_bluesky.devices.bench import Bench, resolve_bench
-from qw_bluesky.devices.moves import DeviceError
+from qw_bluesky.devices.bench import Bench
+from qw_bluesky.devices.moves import DeviceError, limits_of
+from qw_bluesky.devices.readout import Point
 from qw_bluesky.files import positive, whole_number
-from qw_bluesky.plans.core.counting import Point, count_points
-from qw_bluesky.plans.core.recording import Run
-from qw_bluesky.plans.stubs import check_scan
+from qw_bluesky.plans.core.context import find_bench
+from qw_bluesky.plans.core.counting import Counting, check_scan
+from qw_bluesky.plans.core.metadata import Metadata
+from qw_bluesky.plans.core.recording import Outcome, Recorder
+from qw_bluesky.plans.core.recovery import Recovery
+from qw_bluesky.results.types import AlignmentResult
 from qw_bluesky.training.trainers import train
 from qw_bluesky.walk.arrays import positions
 from qw_bluesky.walk.flaws import Model
@@ -23,9 +25,10 @@ def align_coupler(
     count_time: float | None = None,
     span_mm: float | None = None,
     points: int = 9,
+    recovery: Recovery | None = None,
     bench: Bench | None = None,
-    md: dict[str, Any] | None = None,
-) -> MsgGenerator[dict[str, Any]]:
+    md: Metadata | None = None,
+) -> MsgGenerator[AlignmentResult]:
     """Sweep the coupler across each mode. Later plans on that bench go to the centres found.
 
     It needs no calibration, and keeps one valid. If any mode is not found, nothing changes.
@@ -38,8 +41,10 @@ def align_coupler(
         The width swept about each mode's present position. By default 60 % of their spacing.
     points
         Counts across each mode.
+    recovery
+        Which faults to wait out. By default none.
     bench
-        By default the open lab's.
+        By default the RunEngine's.
     md
         Your metadata, stored at the top level of the start document.
 
@@ -48,7 +53,7 @@ def align_coupler(
     dict
         For each mode, ``mode_positions_mm`` with ``errors_mm``, ``shifts_mm`` and ``waists_mm``.
     """
-    bench = resolve_bench(bench)
+    bench = yield from find_bench(bench)
     if bench.stage is None:
         raise ValueError("This bench has a detector at each mode, and no coupler to align.")
     count_time_s, before_mm = check_scan(bench, count_time), list(bench.mode_positions_mm)
@@ -56,8 +61,7 @@ def align_coupler(
     span_mm = 0.6 * spacing_mm if span_mm is None else span_mm
     span_mm = positive("span_mm", span_mm, below=1.001 * spacing_mm)
     points = whole_number("points", points, least=5, most=1000)
-    low, high = getattr(bench.stage, "limits", None) or (0, 0)
-    low, high = (low, high) if low < high else (-np.inf, np.inf)
+    low, high = limits_of(bench.stage)
     sweeps = {
         mode: np.linspace(max(mm - span_mm / 2, low), min(mm + span_mm / 2, high), points).round(3)
         for mode, mm in zip(positions(bench.steps), before_mm, strict=True)
@@ -67,9 +71,9 @@ def align_coupler(
     # The fibre may turn one of these into light that leaves a side dark, but not both.
     settings = [bench.awp.moves(light) + bench.table_moves(table) for light in "RL"]
     args = {"count_time": count_time, "span_mm": span_mm, "points": points}
-    run = Run(bench, {"plan_name": "align_coupler", "plan_args": args}, md)
+    run = Recorder(bench, {"plan_name": "align_coupler", "plan_args": args}, md, recovery)
 
-    def body() -> MsgGenerator[dict[str, Any]]:
+    def body() -> MsgGenerator[Outcome]:
         peaks: dict[int, Peak | None] = dict.fromkeys(sweeps)
         counts: dict[int, list[Count]] = {}
         gates = 0
@@ -78,11 +82,12 @@ def align_coupler(
             if not modes:
                 break
             places = [Point([m], {"scan": index, "mode": x}) for x in modes for m in slides[x]]
-            if not (taken := (yield from count_points(bench, setting, places, count_time_s))):
+            counting = Counting(bench, run.recovery, setting, places, count_time_s)
+            if not (yield from counting.take()):
                 return {}
             gates += len(places)
             for n, mode in enumerate(modes):
-                counts[mode] = [gate[0] for gate in taken.gates[n * points : (n + 1) * points]]
+                counts[mode] = [gate[0] for gate in counting.gates[n * points : (n + 1) * points]]
                 peaks[mode] = find_peak(sweeps[mode].tolist(), counts[mode])
         found = [peak for peak in peaks.values() if peak]
         if not found and not any(map(has_light, counts.values())):
@@ -98,13 +103,13 @@ def align_coupler(
             "counting_s": gates * count_time_s,
         }
 
-    result = yield from run.record(body())
+    result: AlignmentResult = yield from run.record(body())
     if result:
         bench.adopt(result)
     return result
 
 
-def _outcome(bench: Bench, peaks: list[Peak]) -> dict[str, Any]:
+def _outcome(bench: Bench, peaks: list[Peak]) -> dict[str, object]:
     centres_mm = [round(peak.centre_mm, 3) for peak in peaks]
     shifts_mm = np.subtract(centres_mm, bench.mode_positions_mm).round(6)
     waists_mm = [peak.waist_mm for peak in peaks]
@@ -120,6 +125,6 @@ def _outcome(bench: Bench, peaks: list[Peak]) -> dict[str, Any]:
         "shifts_mm": shifts_mm.tolist(),
         "waists_mm": waists_mm,
         "heights": [peak.height for peak in peaks],
-        "model": model and model.to_dict(),
-        "calibration_uid": bench.calibration and bench.calibration.uid,
+        "model": model.to_dict() if model else None,
+        "calibration_uid": bench.calibration.uid if bench.calibration else None,
     }

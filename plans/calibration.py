@@ -1,20 +1,25 @@
 """Measure the bench's flaws, so that later tables are right at the first shot."""
 
-from typing import Any
+import math
 
 import numpy as np
 from bluesky.utils import MsgGenerator
 
 from qw_bluesky.analysis import calibration
 from qw_bluesky.analysis.fitting import Observation
-from qw_bluesky.devices.bench import Bench, resolve_bench
-from qw_bluesky.devices.moves import DeviceError, Move
+from qw_bluesky.devices.bench import Bench
+from qw_bluesky.devices.moves import DeviceError, Move, Positioner, limits_of
 from qw_bluesky.files import whole_number
+from qw_bluesky.plans.core.context import find_bench
+from qw_bluesky.plans.core.counting import check_scan
 from qw_bluesky.plans.core.events import save_values
 from qw_bluesky.plans.core.interruptions import compute
-from qw_bluesky.plans.core.recording import Run, describe
+from qw_bluesky.plans.core.metadata import Metadata
+from qw_bluesky.plans.core.recording import Outcome, Recorder, describe
+from qw_bluesky.plans.core.recovery import Recovery
 from qw_bluesky.plans.core.tuning import Tuning
-from qw_bluesky.plans.stubs import check_scan
+from qw_bluesky.results.types import CalibrationResult
+from qw_bluesky.training.trainers import TrainingOptions
 from qw_bluesky.walk.flaws import MAX_MODEL_STEPS
 from qw_bluesky.walk.targets import resolve_target
 
@@ -23,9 +28,10 @@ def calibrate(
     *,
     count_time: float | None = None,
     scans: int | None = None,
+    recovery: Recovery | None = None,
     bench: Bench | None = None,
-    md: dict[str, Any] | None = None,
-) -> MsgGenerator[dict[str, Any]]:
+    md: Metadata | None = None,
+) -> MsgGenerator[CalibrationResult]:
     """Scan at many settings and fit the bench's flaws. Later plans on that bench use the result.
 
     The fit finds the light that leaves the fibre, the plates' zeros and retardances, the path
@@ -38,8 +44,10 @@ def calibrate(
         Seconds at each mode, by default 1.
     scans
         How many settings to scan. By default 90 for four steps.
+    recovery
+        Which faults to wait out. By default none.
     bench
-        By default the open lab's.
+        By default the RunEngine's.
     md
         Your metadata, stored at the top level of the start document.
 
@@ -50,7 +58,7 @@ def calibrate(
         reduced_chi_squared, degrees_of_freedom, unexplained``, and the last scan's result as for
         `train_and_measure`.
     """
-    bench = resolve_bench(bench)
+    bench = yield from find_bench(bench)
     steps, count_time_s = bench.steps, check_scan(bench, count_time)
     if steps > MAX_MODEL_STEPS:
         raise ValueError(
@@ -59,16 +67,16 @@ def calibrate(
         )
     scans = calibration.usual_scans(steps) if scans is None else scans
     scans = whole_number("scans", scans, least=calibration.fewest_scans(steps), most=10_000)
-    mounts = [*bench.awp.axes, *(plate for row in bench.plates for plate in row)]
+    mounts = [*bench.awp.axes, *bench.walk_mounts]
     settings = [
         [_within_limits(bench, mount, angle) for mount, angle in zip(mounts, row, strict=True)]
         for row in np.hstack(calibration.settings(steps, scans))
     ]
     uniform = resolve_target("uniform", steps)
     own = describe("calibrate", uniform, "H", count_time=count_time, scans=scans)
-    run = Run(bench, own | {"calibration_uid": None}, md)
+    run = Recorder(bench, own | {"calibration_uid": None}, md, recovery)
 
-    def body() -> MsgGenerator[dict[str, Any]]:
+    def body() -> MsgGenerator[Outcome]:
         seen: list[Observation] = []
         for setting in settings:
             if scan := (yield from run.count(setting, count_time_s)):
@@ -89,9 +97,9 @@ def calibrate(
                 "direction in which each mount turns, and the beam's steadiness."
             )
         report = yield from compute(lambda: calibration.report(fit, len(seen)))
-        bench.calibration = calibration.Calibration("", fit.model)
+        bench.calibration = calibration.Calibration("", fit.model)  # on trial until the run ends
         check = Tuning(bench, "uniform")
-        yield from check.train("H")
+        yield from check.train("H", TrainingOptions())
         yield from run.scan("verification", check.table, "H", check.target, count_time_s)
         return report | {
             "kind": "calibration",
@@ -104,7 +112,7 @@ def calibrate(
 
     before = bench.calibration
     try:
-        result = yield from run.record(body())
+        result: CalibrationResult = yield from run.record(body())
     finally:
         bench.calibration = before
     if result:
@@ -112,12 +120,12 @@ def calibrate(
     return result
 
 
-def _within_limits(bench: Bench, mount: Any, angle_deg: float) -> Move:
+def _within_limits(bench: Bench, mount: Positioner, angle_deg: float) -> Move:
+    """The move to `angle_deg`, folded into the travel of a mount that cannot get there."""
     try:
         return bench.turn(mount, angle_deg)
     except ValueError:
-        low, high = getattr(mount, "limits", None) or (0, 0)
-        margin = bench.plate_step_deg or 0
-        if high - low <= 2 * margin:
+        (low, high), margin = limits_of(mount), bench.plate_step_deg or 0
+        if not 2 * margin < high - low < math.inf:
             raise
         return bench.turn(mount, low + margin + angle_deg % (high - low - 2 * margin))

@@ -2,22 +2,27 @@
 
 import math
 from functools import partial
-from typing import Any
 
+import bluesky.plan_stubs as bps
 import numpy as np
 from bluesky import preprocessors
-from bluesky.utils import Msg, MsgGenerator
+from bluesky.utils import MsgGenerator
 
 from qw_bluesky.analysis.estimate import Count, NoLightError, has_light
 from qw_bluesky.analysis.g2 import Correlation
 from qw_bluesky.devices.abilities import TRIPLE_SIGNALS, check_tagging
-from qw_bluesky.devices.bench import Bench, resolve_bench
+from qw_bluesky.devices.bench import Bench
+from qw_bluesky.devices.readout import Point
 from qw_bluesky.files import positive
-from qw_bluesky.plans.core.counting import Point, count_points
+from qw_bluesky.plans.core.context import find_bench
+from qw_bluesky.plans.core.counting import Counting, check_scan
 from qw_bluesky.plans.core.interruptions import compute
-from qw_bluesky.plans.core.motion import start_and_wait
-from qw_bluesky.plans.core.recording import Run
-from qw_bluesky.plans.stubs import check_scan
+from qw_bluesky.plans.core.metadata import Metadata
+from qw_bluesky.plans.core.recording import Outcome, Recorder
+from qw_bluesky.plans.core.recovery import Recovery
+from qw_bluesky.results.types import (
+    G2Result,
+)
 from qw_bluesky.training.trainers import train
 
 _GATE_S = 1.0  # a gate's tags are held in memory
@@ -28,9 +33,10 @@ def measure_g2(
     *,
     count_time: float | None = None,
     max_delay_ns: float = 30.0,
+    recovery: Recovery | None = None,
     bench: Bench | None = None,
-    md: dict[str, Any] | None = None,
-) -> MsgGenerator[dict[str, Any]]:
+    md: Metadata | None = None,
+) -> MsgGenerator[G2Result]:
     """Measure the heralded g2(tau), as in the paper's Fig. 2(d).
 
     The plates send all the light to the last mode. The coupler's fibre must lead to a beam
@@ -43,8 +49,10 @@ def measure_g2(
         Seconds in all, by default 10.
     max_delay_ns
         The curve runs from minus this to plus this.
+    recovery
+        Which faults to wait out. By default none.
     bench
-        By default the open lab's.
+        By default the RunEngine's.
     md
         Your metadata, stored at the top level of the start document.
 
@@ -54,7 +62,7 @@ def measure_g2(
         ``g2_0`` and ``g2_0_error``; ``delays_ns``, ``g2`` and ``g2_errors``; ``window_ns``, and the
         ``heralds`` and ``triples`` behind g2(0).
     """
-    bench = resolve_bench(bench)
+    bench = yield from find_bench(bench)
     counter = bench.counter
     total_s = 10.0 if count_time is None else positive("count_time", count_time, below=1e6)
     gates = math.ceil(total_s / _GATE_S)
@@ -73,25 +81,29 @@ def measure_g2(
     setting = bench.awp.moves("H") + bench.table_moves(table)
     point = Point(bench.coupler.moves(bench.steps), {"scan": 0, "mode": bench.steps})
     args = {"count_time": total_s, "max_delay_ns": max_delay_ns}
-    run = Run(bench, {"plan_name": "measure_g2", "plan_args": args}, md)
+    run = Recorder(bench, {"plan_name": "measure_g2", "plan_args": args}, md, recovery)
 
-    def tag(tagging: str) -> MsgGenerator[None]:
-        yield from start_and_wait([Msg("set", counter.tagging, tagging)] if tagged else [])
+    def set_tagging(tagging: str) -> MsgGenerator[None]:
+        if tagged:
+            yield from bps.mv(counter.tagging, tagging)
 
-    def body() -> MsgGenerator[dict[str, Any]]:
-        yield from tag("split")
+    def read_triples() -> list[int]:
+        return [int(getattr(counter, name).get()) for name in TRIPLE_SIGNALS]
+
+    def body() -> MsgGenerator[Outcome]:
+        yield from set_tagging("split")
         counts: list[Count] = []
         for _ in range(gates):
-            taken = yield from count_points(
-                bench, setting, [point], gate_s, _extra(counter, tagged)
-            )
-            if taken is None:
+            counting = Counting(bench, run.recovery, setting, [point], gate_s)
+            counting.extra = counter.take_tags if tagged else read_triples
+            if not (yield from counting.take()):
                 return {}
-            counts.append(count := taken.gates[0][0])
+            [[count]], [extra] = counting.gates, counting.extras
+            counts.append(count)
             if tagged:
-                yield from compute(partial(found.add_tags, taken.extras[0], count.window_ns))
+                yield from compute(partial(found.add_tags, extra, count.window_ns))
             else:
-                both, second = taken.extras[0]
+                both, second = extra
                 found.add(int(count.herald_singles), int(count.coincidences), [second], [both])
         if not has_light(counts):
             raise NoLightError("No light in the last mode. Check the source and the beam.")
@@ -111,14 +123,7 @@ def measure_g2(
             "counting_s": sum(count.count_time_s for count in counts),
         }
 
-    result: dict[str, Any] = yield from preprocessors.finalize_wrapper(
-        run.record(body()), tag("off")
+    result: G2Result = yield from preprocessors.finalize_wrapper(
+        run.record(body()), set_tagging("off")
     )
     return result
-
-
-def _extra(counter: Any, tagged: bool) -> Any:
-    """What to take from the counter at the end of a gate, beside its readings."""
-    if tagged:
-        return counter.take_tags
-    return lambda: [int(getattr(counter, name).get()) for name in TRIPLE_SIGNALS]

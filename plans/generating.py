@@ -3,13 +3,14 @@
 import contextlib
 from typing import Any
 
+import bluesky.plan_stubs as bps
 import numpy as np
 from bluesky import preprocessors
-from bluesky.utils import IllegalMessageSequence, Msg, MsgGenerator
+from bluesky.utils import IllegalMessageSequence, MsgGenerator
 
 from qw_bluesky.analysis.estimate import Count, NoLightError
 from qw_bluesky.devices.abilities import check_tagging
-from qw_bluesky.devices.bench import Bench, resolve_bench
+from qw_bluesky.devices.bench import Bench
 from qw_bluesky.entropy.delivery import Delivery
 from qw_bluesky.entropy.diagnosis import Counts, detector_fault
 from qw_bluesky.entropy.extraction import read_seed
@@ -17,12 +18,19 @@ from qw_bluesky.entropy.health import HealthError
 from qw_bluesky.entropy.output import Sink
 from qw_bluesky.entropy.source import Source
 from qw_bluesky.entropy.symbols import dead_time_gain
+from qw_bluesky.plans.core.context import find_bench
 from qw_bluesky.plans.core.events import save_values
-from qw_bluesky.plans.core.motion import start_and_wait
-from qw_bluesky.plans.core.recording import Run
+from qw_bluesky.plans.core.metadata import Metadata
+from qw_bluesky.plans.core.recording import Outcome, Recorder
+from qw_bluesky.plans.core.recovery import Recovery
 from qw_bluesky.plans.core.tagging import as_counts, deliver, save_numbers, take_round
-from qw_bluesky.plans.core.tuning import Tuning
+from qw_bluesky.plans.core.tuning import Start, Tuning
 from qw_bluesky.results.summary import encode_outcome
+from qw_bluesky.results.types import (
+    RandomResult,
+    Refined,
+)
+from qw_bluesky.training.trainers import TrainingOptions
 from qw_bluesky.walk.polarization import PolarizationLike
 from qw_bluesky.walk.targets import TargetLike
 
@@ -31,7 +39,7 @@ def generate(
     target: TargetLike,
     count: float,
     *,
-    output: Any = None,
+    output: object = None,
     format: str = "symbols",
     goal: float | None = 0.995,
     refine: int | None = None,
@@ -43,10 +51,11 @@ def generate(
     count_time: float | None = None,
     polarization: PolarizationLike | None = None,
     method: str = "gradient",
-    start: Any = None,
+    start: Start | None = None,
+    recovery: Recovery | None = None,
     bench: Bench | None = None,
-    md: dict[str, Any] | None = None,
-) -> MsgGenerator[dict[str, Any]]:
+    md: Metadata | None = None,
+) -> MsgGenerator[RandomResult]:
     """Train and refine a table for `target`, then turn time tags into `count` random numbers.
 
     With a detector at each mode, a symbol is the mode of one heralded photon. With one coupler,
@@ -57,8 +66,8 @@ def generate(
 
     Parameters
     ----------
-    target, count_time, polarization, method, start, bench, md
-        As for `train_and_measure`.
+    target, count_time, polarization, method, start, recovery, bench, md
+        As for `train_and_measure`. Once numbers flow, every fault is an alarm.
     count
         How many symbols, or bits.
     output
@@ -90,7 +99,7 @@ def generate(
     --------
     >>> RE(generate("gaussian", 1_000_000, output="symbols.bin"))
     """
-    bench = resolve_bench(bench)
+    bench = yield from find_bench(bench)
     counter = bench.counter
     check_tagging(counter, "signal", "Generating random numbers")
     goal = None if refine == 0 else goal
@@ -101,7 +110,10 @@ def generate(
         tuning.target, count, format, sink.write, tolerance=tolerance, error=error, seed=seed
     )
     count = delivery.count
-    marks = {"way": "overlay" if bench.coupler.axes else "array", "pseudo_random": bench.simulated}
+    marks = {
+        "way": "array" if bench.readout.is_array else "overlay",
+        "pseudo_random": bench.simulated,
+    }
     arguments = {
         "count": count,
         "format": format,
@@ -110,7 +122,6 @@ def generate(
         "error": error,
         "store_numbers": store_numbers,
         "store_tags": store_tags,
-        "start": None if start is None else getattr(start, "uid", "a given table"),
     }
     seen: list[Count] = []
 
@@ -118,13 +129,14 @@ def generate(
         seen.append(scanned)
         return _without_dead_time(scanned, counter.dead_time_ns)
 
-    yield from tuning.train(polarization, method, start)
-    run = Run(bench, tuning.describe("generate", **arguments) | marks, md, as_delivered)
+    yield from tuning.train(polarization, TrainingOptions(method), start)
+    run = Recorder(bench, tuning.describe("generate", **arguments) | marks, md, recovery)
+    run.adjust = as_delivered
 
     def last_scan() -> Counts:
         return as_counts(seen[-len(tuning.target) :])
 
-    def refine_table() -> MsgGenerator[dict[str, Any]]:
+    def refine_table() -> MsgGenerator[Refined]:
         try:
             return (yield from tuning.refine(run))
         except NoLightError:
@@ -134,7 +146,7 @@ def generate(
         yield from save_values("alarms", {"test": alarm.test, "message": str(alarm)})
         raise alarm
 
-    def body() -> MsgGenerator[dict[str, Any]]:
+    def body() -> MsgGenerator[Outcome]:
         opened = bench.clock.time()
         refined = yield from refine_table()
         setting = bench.awp.moves(tuning.polarization) + bench.table_moves(tuning.table)
@@ -145,12 +157,12 @@ def generate(
             delivery,
             tuning.target,
             last_scan(),
-            array=not bench.coupler.axes,
+            array=bench.readout.is_array,
             dead_time_ns=counter.dead_time_ns,
         )
         began = bench.clock.time()
 
-        def outcome(alarm: str) -> dict[str, Any]:
+        def outcome(alarm: str) -> dict[str, object]:
             spent_s = max(float(bench.clock.time() - began), 1e-9)
             rates = {
                 "delivered_hz": delivery.delivered / spent_s,
@@ -159,14 +171,21 @@ def generate(
                 "generating_s": spent_s,
             }
             what = {"kind": "random", "format": format, "count": count, "alarm": alarm}
-            return refined | marks | what | rates | delivery.results() | {"tally": source.tally}
+            return {
+                **refined,
+                **marks,
+                **what,
+                **rates,
+                **delivery.results(),
+                "tally": source.tally,
+            }
 
         try:
             yield from deliver(bench, setting, source, delivery, sink.to_store, store_tags)
         except Exception as ending:  # whatever ends it, the numbers that left keep their record
             delivery.stop()
             with contextlib.suppress(IllegalMessageSequence):
-                yield Msg("drop")  # an abort may fall within an event
+                yield from bps.drop()  # an abort may fall within an event
             yield from save_numbers(sink.to_store)
             alarm = ""
             if isinstance(ending, HealthError):
@@ -178,9 +197,13 @@ def generate(
             raise
         return outcome("")
 
+    def stop_tagging() -> MsgGenerator[None]:
+        yield from bps.mv(counter.tagging, "off")
+
     with contextlib.closing(sink):
-        untag = start_and_wait([Msg("set", counter.tagging, "off")])
-        return (yield from run.record(preprocessors.finalize_wrapper(body(), untag)))
+        plan = preprocessors.finalize_wrapper(body(), stop_tagging)
+        result: RandomResult = yield from run.record(plan)
+    return result
 
 
 def _without_dead_time(count: Count, dead_time_ns: float) -> Count:

@@ -1,30 +1,30 @@
 """Keep a distribution on target for hours."""
 
-import math
-from collections.abc import Mapping
-from typing import Any
+import dataclasses
 
 from bluesky.utils import MsgGenerator
 
 from qw_bluesky.analysis.drift import DriftWatch
 from qw_bluesky.analysis.estimate import Estimate, NoLightError
-from qw_bluesky.devices.bench import Bench, resolve_bench
+from qw_bluesky.devices.bench import Bench
 from qw_bluesky.devices.moves import DeviceError
 from qw_bluesky.files import positive
+from qw_bluesky.plans.core.context import find_bench
 from qw_bluesky.plans.core.events import save_values
-from qw_bluesky.plans.core.interruptions import compute
-from qw_bluesky.plans.core.recording import Run
-from qw_bluesky.plans.core.recovery import settle
-from qw_bluesky.plans.core.tuning import Tuning
-from qw_bluesky.plans.core.waiting import announce, wait
+from qw_bluesky.plans.core.interruptions import compute, sleep
+from qw_bluesky.plans.core.metadata import Metadata
+from qw_bluesky.plans.core.recording import Outcome, Recorder
+from qw_bluesky.plans.core.recovery import Recovery, Trouble, announce
+from qw_bluesky.plans.core.tuning import Start, Tuning
 from qw_bluesky.plans.stubs import apply_coin_table
+from qw_bluesky.results.types import HoldResult
 from qw_bluesky.training.refinement import FIRST_COUNT_S
+from qw_bluesky.training.trainers import TrainingOptions
 from qw_bluesky.walk.metrics import fidelity
 from qw_bluesky.walk.polarization import PolarizationLike
 from qw_bluesky.walk.table import CoinTable
 from qw_bluesky.walk.targets import TargetLike
 
-_RETRY_S = 30.0
 _MOST_CORRECTIONS_A_CHECK = 3
 
 
@@ -37,12 +37,12 @@ def hold(
     count_time: float | None = None,
     polarization: PolarizationLike | None = None,
     method: str = "gradient",
-    start: Any = None,
+    start: Start | None = None,
     source_wait_s: float = 1800,
     jam_wait_s: float = 1800,
     bench: Bench | None = None,
-    md: dict[str, Any] | None = None,
-) -> MsgGenerator[dict[str, Any]]:
+    md: Metadata | None = None,
+) -> MsgGenerator[HoldResult]:
     """Reach `target` as `train_and_measure` does, and keep the output there.
 
     Each check is one scan. The plates move only when its error stands out from shot noise.
@@ -72,52 +72,52 @@ def hold(
     --------
     >>> RE(hold("gaussian", duration_h=12))
     """
-    bench = resolve_bench(bench)
-    times = {
-        "duration_h": positive("duration_h", duration_h),
-        "interval_s": positive("interval_s", interval_s),
-        "source_wait_s": _limit("source_wait_s", source_wait_s),
-        "jam_wait_s": _limit("jam_wait_s", jam_wait_s),
-    }
+    bench = yield from find_bench(bench)
+    duration_h, interval_s = positive("duration_h", duration_h), positive("interval_s", interval_s)
+    recovery = Recovery(source_wait_s, block_wait_s=source_wait_s, jam_wait_s=jam_wait_s)
     tuning = Tuning(bench, target, refine=refine, count_time=count_time)
-    yield from tuning.train(polarization, method, start)
-    run = _Hold(bench, tuning, times, md)
-    return (yield from run.record(run.keep()))
+    yield from tuning.train(polarization, TrainingOptions(method), start)
+    times = {"duration_h": duration_h, "interval_s": interval_s}
+    own = tuning.describe("hold", **times, source_wait_s=source_wait_s, jam_wait_s=jam_wait_s)
+    run = Recorder(bench, own, md, recovery)
+    result: HoldResult = yield from run.record(_Hold(run, tuning).keep(**times))
+    return result
 
 
-def _limit(name: str, seconds: float) -> float:
-    return 0.0 if seconds == 0 else positive(name, seconds)
+class _Hold:
+    """The checks and corrections of one run of `hold`."""
 
-
-class _Hold(Run):
-    """A run whose scans ride out passing faults."""
-
-    def __init__(self, bench: Bench, tuning: Tuning, times: Mapping[str, float], md: Any) -> None:
-        super().__init__(bench, tuning.describe("hold", **times), md)
-        self._tuning, self._times = tuning, times
+    def __init__(self, run: Recorder, tuning: Tuning) -> None:
+        self._run, self._bench, self._tuning = run, run.bench, tuning
         self._watch = DriftWatch(tuning.target)
         self._fidelities: list[float] = []
         self._corrections = self._faults = 0
-        self._began_s = 0.0
-        self._jammed_since_s: float | None = None
+        self._began = 0.0
+        #: The jam that has kept the corrections from being made, if any has.
+        self._jam: Trouble | None = None
+        run.log_fault = self._log_fault
 
-    def keep(self) -> MsgGenerator[dict[str, Any]]:
-        tuning, interval_s = self._tuning, self._times["interval_s"]
-        self._began_s = self._bench.clock.time()
-        end_s = 3600 * self._times["duration_h"]
-        yield from tuning.refine(self)
-        due_s = self._elapsed_s()
+    def keep(self, duration_h: float, interval_s: float) -> MsgGenerator[Outcome]:
+        run, tuning, clock = self._run, self._tuning, self._bench.clock
+        self._began = clock.time()
+        end = self._began + 3600 * duration_h
+        yield from tuning.refine(run)
+        # Now that there is a result, a fault may not outstay the end, and the end is no failure.
+        run.recovery = dataclasses.replace(run.recovery, until=end)
+        due = clock.time()
         if tuning.estimate:
             yield from self._note(tuning.estimate, "first")
-        while (due_s := max(due_s + interval_s, self._elapsed_s())) < end_s:
-            yield from wait(self._bench, due_s - self._elapsed_s())
+        while (due := max(due + interval_s, clock.time())) < end:
+            yield from sleep(clock, due - clock.time())
             try:
                 yield from self._check()
             except (NoLightError, DeviceError):
-                if self._elapsed_s() < end_s:
+                if clock.time() < end:
                     raise
-                yield from apply_coin_table(tuning.table, bench=self._bench)  # the one measured
-        yield from wait(self._bench, end_s - self._elapsed_s())
+                yield from apply_coin_table(
+                    tuning.table, bench=self._bench
+                )  # the one that was last measured
+        yield from sleep(clock, end - clock.time())
         if not self._fidelities:
             return {}  # a dry run
         return {
@@ -128,25 +128,6 @@ class _Hold(Run):
             "mean_fidelity": sum(self._fidelities) / len(self._fidelities),
             "lowest_fidelity": min(self._fidelities),
         }
-
-    def scan(self, *args: Any, **kwargs: Any) -> MsgGenerator[Estimate | None]:
-        began_s = self._elapsed_s()
-        # Once there is a result, a fault may not outstay the end, and the end is no failure.
-        end_s = 3600 * self._times["duration_h"] if self._fidelities else math.inf
-        dark_until_s = min(end_s, began_s + self._times["source_wait_s"])
-        jam_until_s = min(end_s, began_s + self._times["jam_wait_s"])
-        while True:
-            try:
-                with self._bench.waiting_for_source(max(0, dark_until_s - self._elapsed_s())):
-                    return (yield from super().scan(*args, **kwargs))
-            except NoLightError as error:  # the beam is blocked, or the wait has run out
-                if self._elapsed_s() >= dark_until_s:
-                    raise
-                yield from self._ride_out(error, _RETRY_S)
-            except DeviceError as error:
-                if self._elapsed_s() >= jam_until_s:
-                    raise
-                yield from self._ride_out(error, _RETRY_S)
 
     def _check(self) -> MsgGenerator[None]:
         scan = yield from self._measure("check", self._tuning.table)
@@ -160,7 +141,8 @@ class _Hold(Run):
         try:
             table = yield from compute(lambda: tuning.follow_drift(tuning.table, before))
         except ValueError as error:  # a mount's limit is in the way
-            yield from self._ride_out(error, 0)
+            yield from announce(f"{error} The hold goes on.")
+            yield from self._log_fault(error)
             table = tuning.table
         if table == tuning.table:
             self._watch.corrected(before, before)
@@ -169,7 +151,7 @@ class _Hold(Run):
             # Half a correction is worse than none, and the jammed plate is still on the old table.
             yield from self._try_to_set(tuning.table)
             return None
-        self._jammed_since_s = None
+        self._jam = None
         after = yield from self._measure("correction", table)
         self._corrections += 1
         self._watch.corrected(before, after or before)
@@ -179,18 +161,17 @@ class _Hold(Run):
         try:
             yield from apply_coin_table(table, bench=self._bench)
         except DeviceError as error:
-            if self._jammed_since_s is None:
-                self._jammed_since_s = self._elapsed_s()
-            if self._elapsed_s() >= self._jammed_since_s + self._times["jam_wait_s"]:
-                raise
-            yield from self._ride_out(error, 0)
+            self._jam = self._jam or Trouble(self._bench, self._run.recovery, self._log_fault)
+            yield from self._jam.ride_out(error, pause_s=0)
             return False
         return True
 
     def _measure(self, label: str, table: CoinTable) -> MsgGenerator[Estimate | None]:
         tuning = self._tuning
         count_time_s = tuning.estimate.count_time_s if tuning.estimate else FIRST_COUNT_S
-        scan = yield from self.scan(label, table, tuning.polarization, tuning.target, count_time_s)
+        scan = yield from self._run.scan(
+            label, table, tuning.polarization, tuning.target, count_time_s
+        )
         tuning.table = table
         if scan:
             yield from self._note(scan, label)
@@ -203,15 +184,10 @@ class _Hold(Run):
         row = {"label": label, "fidelity": value, "drifted": self._watch.has_drifted(scan)}
         yield from save_values("checks", self._when() | row)
 
-    def _ride_out(self, error: Exception, seconds: float) -> MsgGenerator[None]:
+    def _log_fault(self, fault: Exception) -> MsgGenerator[None]:
         self._faults += 1
-        row = self._when() | {"reason": str(error)}
-        yield from announce(f"{error} The hold goes on.")
-        yield from settle(self._bench, seconds)
-        yield from save_values("faults", row)
+        yield from save_values("faults", self._when() | {"reason": str(fault)})
 
-    def _when(self) -> dict[str, Any]:
-        return {"bench_time": float(self._bench.clock.time()), "elapsed_s": self._elapsed_s()}
-
-    def _elapsed_s(self) -> float:
-        return float(self._bench.clock.time() - self._began_s)
+    def _when(self) -> dict[str, object]:
+        now = float(self._bench.clock.time())
+        return {"bench_time": now, "elapsed_s": now - self._began}

@@ -1,17 +1,26 @@
-"""Measure a given table, or train one and refine it on the counts."""
-
-from typing import Any
+"""Measure a given table, train one and refine it on the counts, or repeat the paper."""
 
 from bluesky.utils import MsgGenerator
 
-from qw_bluesky.devices.bench import Bench, resolve_bench
-from qw_bluesky.plans.core.recording import Run, describe
-from qw_bluesky.plans.core.tuning import Tuning
-from qw_bluesky.plans.stubs import check_scan
+from qw_bluesky.devices.bench import Bench
+from qw_bluesky.plans.core.context import find_bench
+from qw_bluesky.plans.core.counting import check_scan
+from qw_bluesky.plans.core.interruptions import compute
+from qw_bluesky.plans.core.metadata import Metadata
+from qw_bluesky.plans.core.recording import Outcome, Recorder, describe
+from qw_bluesky.plans.core.recovery import Recovery
+from qw_bluesky.plans.core.tuning import Start, Tuning
+from qw_bluesky.results.types import PaperResult, ScanResult
+from qw_bluesky.training.trainers import TrainingOptions, train
+from qw_bluesky.walk.arrays import Floats
 from qw_bluesky.walk.polarization import PolarizationLike, polarization_name
 from qw_bluesky.walk.propagation import simulate
-from qw_bluesky.walk.table import TableLike, as_table
+from qw_bluesky.walk.table import CoinTable, TableLike, as_table
 from qw_bluesky.walk.targets import Target, TargetLike, resolve_target
+
+_PAPER_STEPS = 4
+# The paper gives no fidelities for its Hadamard walks.
+_PAPER_FIDELITY = {"uniform R": 0.965, "uniform L": 0.958, "gaussian R": 0.941, "gaussian L": 0.958}
 
 
 def measure(
@@ -20,9 +29,10 @@ def measure(
     target: TargetLike | None = None,
     polarization: PolarizationLike = "R",
     count_time: float | None = None,
+    recovery: Recovery | None = None,
     bench: Bench | None = None,
-    md: dict[str, Any] | None = None,
-) -> MsgGenerator[dict[str, Any]]:
+    md: Metadata | None = None,
+) -> MsgGenerator[ScanResult]:
     """Set a coin table, scan the modes once, and compare the result with a target.
 
     Parameters
@@ -35,8 +45,10 @@ def measure(
         H, V, D, A, R, L or a Jones vector.
     count_time
         Seconds at each mode, by default 1.
+    recovery
+        Which faults to wait out. By default none.
     bench
-        By default the open lab's.
+        By default the RunEngine's.
     md
         Your metadata, stored at the top level of the start document.
 
@@ -45,20 +57,22 @@ def measure(
     dict
         As for `train_and_measure`.
     """
-    bench, table, light = resolve_bench(bench), as_table(table), polarization_name(polarization)
+    bench = yield from find_bench(bench)
+    table, light = as_table(table), polarization_name(polarization)
     count_time_s = check_scan(bench, count_time)
     if target is None:
         wanted = Target("ideal output", simulate(table, light))
     else:
         wanted = resolve_target(target, bench.steps)
-    run = Run(bench, describe("measure", wanted, light, count_time=count_time), md)
+    run = Recorder(bench, describe("measure", wanted, light, count_time=count_time), md, recovery)
     table = bench.settable(table, light)
 
-    def body() -> MsgGenerator[dict[str, Any]]:
+    def body() -> MsgGenerator[Outcome]:
         yield from run.scan("open loop", table, light, wanted.probabilities, count_time_s)
         return {}
 
-    return (yield from run.record(body()))
+    result: ScanResult = yield from run.record(body())
+    return result
 
 
 def train_and_measure(
@@ -69,14 +83,15 @@ def train_and_measure(
     count_time: float | None = None,
     polarization: PolarizationLike | None = None,
     method: str = "gradient",
-    start: Any = None,
+    start: Start | None = None,
     training_goal: float | None = None,
     max_iterations: int = 5000,
     learning_rate: float | None = None,
     refine_learning_rate: float | None = None,
+    recovery: Recovery | None = None,
     bench: Bench | None = None,
-    md: dict[str, Any] | None = None,
-) -> MsgGenerator[dict[str, Any]]:
+    md: Metadata | None = None,
+) -> MsgGenerator[ScanResult]:
     """Train a coin table for `target`, set it, scan the modes, and refine it on the counts.
 
     After `calibrate`, training allows for the bench's flaws.
@@ -110,8 +125,10 @@ def train_and_measure(
         Passed to `train`, the first as its `goal`.
     refine_learning_rate
         Eq. 7's eta in the refinement of ``"paper"``, by default 1.
+    recovery
+        Which faults to wait out. By default none.
     bench
-        By default the open lab's.
+        By default the RunEngine's.
     md
         Your metadata, stored at the top level of the start document.
 
@@ -125,7 +142,7 @@ def train_and_measure(
     --------
     >>> RE(train_and_measure("gaussian", refine=5, md={"operator": "night shift"}))
     """
-    bench = resolve_bench(bench)
+    bench = yield from find_bench(bench)
     tuning = Tuning(
         bench,
         target,
@@ -134,14 +151,76 @@ def train_and_measure(
         count_time=count_time,
         refine_learning_rate=refine_learning_rate,
     )
-    options = {"max_iterations": max_iterations, "learning_rate": learning_rate}
-    yield from tuning.train(polarization, method, start, goal=training_goal, **options)
+    options = TrainingOptions(method, training_goal, max_iterations, learning_rate)
+    yield from tuning.train(polarization, options, start)
     own = tuning.describe(
         "train_and_measure",
-        **options,
+        max_iterations=max_iterations,
+        learning_rate=learning_rate,
         training_goal=training_goal,
         refine_learning_rate=refine_learning_rate,
-        start=None if start is None else getattr(start, "uid", "a given table"),
     )
-    run = Run(bench, own, md)
-    return (yield from run.record(tuning.refine(run)))
+    run = Recorder(bench, own, md, recovery)
+    result: ScanResult = yield from run.record(tuning.refine(run))
+    return result
+
+
+def reproduce_paper(
+    *,
+    count_time: float | None = None,
+    method: str = "paper",
+    recovery: Recovery | None = None,
+    bench: Bench | None = None,
+    md: Metadata | None = None,
+) -> MsgGenerator[PaperResult]:
+    """Repeat the paper's eight measurements in one run, without feedback.
+
+    They are the Hadamard walk with H, V, R and L light, and the uniform and Gaussian targets with
+    R and L.
+
+    Parameters
+    ----------
+    count_time, method, recovery, bench, md
+        As for `train_and_measure`.
+
+    Returns
+    -------
+    dict
+        Under ``cases``, each measurement's result with the ``paper_fidelity`` beside it.
+    """
+    bench = yield from find_bench(bench)
+    if bench.steps != _PAPER_STEPS:
+        raise ValueError(
+            f"The paper's walk has {_PAPER_STEPS} steps, and this bench {bench.steps}."
+        )
+    count_time_s = check_scan(bench, count_time)
+    hadamard = CoinTable.hadamard(_PAPER_STEPS)
+    cases: list[tuple[str, CoinTable, str, Floats]] = [
+        (f"hadamard {light}", hadamard, light, simulate(hadamard, light)) for light in "HVRL"
+    ]
+    trained = yield from compute(
+        lambda: {
+            name: train(name, _PAPER_STEPS, "R", method, bench.plate_step_deg)
+            for name in ("uniform", "gaussian")
+        }
+    )
+    for name, training in trained.items():  # R and L have the same ideal output
+        cases += [(f"{name} {light}", training.table, light, training.target) for light in "RL"]
+    start = {
+        "plan_name": "reproduce_paper",
+        "target": {label: target for label, _, _, target in cases},
+        "method": trained["uniform"].method,
+        "paper_fidelity": _PAPER_FIDELITY,
+        "plan_args": {"count_time": count_time},
+    }
+    run = Recorder(bench, start, md, recovery)
+    for _, table, light, _ in cases:
+        bench.settable(table, light)
+
+    def body() -> MsgGenerator[Outcome]:
+        for case in cases:
+            yield from run.scan(*case, count_time_s)
+        return {}
+
+    result: PaperResult = yield from run.record(body())
+    return result

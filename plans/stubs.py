@@ -1,92 +1,141 @@
-"""The steps of a measurement. Each checks its input before it moves anything."""
+"""The steps of a measurement, for your own plans. Each checks its input before it moves."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import math
+from typing import Any
 
+import bluesky.plan_stubs as bps
+from bluesky.protocols import Status
 from bluesky.utils import MsgGenerator
 
-from qw_bluesky.analysis.estimate import Count, Estimate, estimate, has_light
-from qw_bluesky.devices.bench import Bench, resolve_bench
-from qw_bluesky.devices.moves import Move, check_value
-from qw_bluesky.files import positive
-from qw_bluesky.plans.core.counting import Point, count_points
+from qw_bluesky.analysis.estimate import Estimate
+from qw_bluesky.devices.axis import Axis
+from qw_bluesky.devices.bench import Bench
+from qw_bluesky.devices.moves import forget_arrival
+from qw_bluesky.files import suggestion
+from qw_bluesky.plans.core.context import find_bench
+from qw_bluesky.plans.core.counting import check_scan
 from qw_bluesky.plans.core.interruptions import restartable
-from qw_bluesky.plans.core.motion import move
-from qw_bluesky.training.refinement import FIRST_COUNT_S
-from qw_bluesky.walk.arrays import positions
+from qw_bluesky.plans.core.motion import move, read_positions, set_all
+from qw_bluesky.plans.core.recording import Scanner
+from qw_bluesky.plans.core.recovery import Recovery
+from qw_bluesky.results.types import HomingResult
 from qw_bluesky.walk.polarization import PolarizationLike
+from qw_bluesky.walk.propagation import simulate
 from qw_bluesky.walk.table import CoinTable, TableLike, as_table
-
-Adjust = Callable[[Count], Count]
 
 
 def apply_coin_table(table: TableLike, *, bench: Bench | None = None) -> MsgGenerator[CoinTable]:
-    """Turn the plates to `table`, and return it as the mounts' steps and limits allow."""
-    bench = resolve_bench(bench)
+    """Turn the plates to a table, and return it as the mounts' steps and limits allow.
+
+    Parameters
+    ----------
+    table
+        A `CoinTable`, or the path of a saved one.
+    bench
+        By default the RunEngine's.
+    """
+    bench = yield from find_bench(bench)
     moves = bench.table_moves(as_table(table))
-    yield from restartable(lambda: move(bench, moves))
+    yield from restartable(lambda: move(moves))
     return CoinTable([each.target for each in moves])
 
 
 def prepare_polarization(
     polarization: PolarizationLike, *, bench: Bench | None = None
 ) -> MsgGenerator[None]:
-    """Set the AWP to make H, V, D, A, R, L or a Jones vector."""
-    bench = resolve_bench(bench)
+    """Set the AWP.
+
+    Parameters
+    ----------
+    polarization
+        H, V, D, A, R, L or a Jones vector.
+    bench
+        By default the RunEngine's.
+    """
+    bench = yield from find_bench(bench)
     moves = bench.awp.moves(polarization)
-    yield from restartable(lambda: move(bench, moves))
+    yield from restartable(lambda: move(moves))
 
 
 def scan_modes(
-    count_time: float | None = None, *, bench: Bench | None = None
+    count_time: float | None = None,
+    *,
+    recovery: Recovery | None = None,
+    bench: Bench | None = None,
 ) -> MsgGenerator[Estimate | None]:
-    """Count for `count_time` seconds (1 by default) at each mode, inside an open run.
+    """Count at each mode, with the plates as they stand, inside an open run.
 
-    Each count is one event in the ``primary`` stream. Returns an estimate with the arrays
-    ``probabilities``, ``errors`` and ``counts``, or None in a dry run.
+    Each count is one event in the ``primary`` stream. The scan is one in ``scans``, with the
+    angles and the polarisation that were read back, and a perfect bench's output as its target.
+
+    Parameters
+    ----------
+    count_time
+        Seconds at each mode, by default 1.
+    recovery
+        Which faults to wait out. By default none.
+    bench
+        By default the RunEngine's.
+
+    Returns
+    -------
+    Estimate
+        With the arrays ``probabilities``, ``errors`` and ``counts``. None in a dry run.
     """
-    bench = resolve_bench(bench)
-    count_time_s = check_scan(bench, count_time)
-    scan = yield from scan_with(bench, [], count_time_s, index=0)
-    return scan.estimate if scan else None
+    bench = yield from find_bench(bench)
+    count_time_s, scanner = check_scan(bench, count_time), Scanner(bench, recovery)
+    yield from bps.subscribe("stop", scanner.log.close)  # the next run counts its scans from 0
+    scan = yield from scanner.count([], count_time_s, either_way=False)
+    if scan is None:
+        return None
+    awp_deg = yield from restartable(lambda: read_positions(bench.awp.axes))
+    angles_deg = yield from restartable(lambda: read_positions(bench.walk_mounts))
+    scan = scan._replace(reached=awp_deg + angles_deg)
+    if all(map(math.isfinite, scan.reached)):  # a dial that nobody has read yet has no angle
+        light = bench.polarization_at(awp_deg)
+        ideal = simulate(CoinTable(angles_deg), light)
+        yield from scanner.save(scan, "as set", angles_deg, light, ideal)
+    return scan.estimate
 
 
-def check_scan(bench: Bench, count_time: float | None) -> float:
-    """Refuse a scan that the stage or the counter cannot make. Returns its count time."""
-    count_time_s = FIRST_COUNT_S if count_time is None else positive("count_time", count_time)
-    check_value(bench.counter.count_time, count_time_s)
-    for mode in positions(bench.steps):
-        bench.coupler.check_value(mode)
-    return count_time_s
+def home(
+    names: list[str] | str | None = None, *, bench: Bench | None = None
+) -> MsgGenerator[HomingResult]:
+    """Send the mounts and the stage to their reference marks, separate ports at the same time.
+
+    Parameters
+    ----------
+    names
+        The devices to home. By default all.
+    bench
+        By default the RunEngine's.
+
+    Returns
+    -------
+    dict
+        The names that were ``homed``, and those ``skipped`` because they are set by hand or are a
+        lab's own positioners.
+    """
+    bench = yield from find_bench(bench)
+    axes = {axis.name: axis for axis in bench.axes}
+    chosen = [names] if isinstance(names, str) else names or list(axes)
+    for name in chosen:
+        if name not in axes:
+            raise ValueError(f"The bench has no mount or stage {name!r}. {suggestion(name, axes)}")
+    able = [name for name in axes if name in chosen and getattr(axes[name], "can_home", False)]
+    yield from restartable(lambda: set_all([(_Homing(axes[name]), 0) for name in able]))
+    return {"homed": able, "skipped": [name for name in chosen if name not in able]}
 
 
-@dataclass(frozen=True)
-class Scan:
-    estimate: Estimate
-    #: Where the devices of the setting stood.
-    reached: list[float]
+class _Homing:
+    """Homing as something to set, since the RunEngine has no message for it."""
 
+    parent = None
 
-def scan_with(
-    bench: Bench,
-    setting: Sequence[Move],
-    count_time_s: float,
-    index: int,
-    adjust: Adjust | None = None,
-) -> MsgGenerator[Scan | None]:
-    """Make the moves of `setting` and scan the modes."""
-    modes = positions(bench.steps) if bench.coupler.axes else []
-    points = [Point(bench.coupler.moves(x), {"scan": index, "mode": x}) for x in modes]
-    # Odd scans run backwards, which saves the stage its way back.
-    order = -1 if index % 2 else 1
-    points, lit = points[::order] or [Point([], {"scan": index})], None
-    # Unattended, a dark mode must be seen twice: the beam may have been blocked for a while.
-    for _ in range(3 if bench.source_wait_s else 1):
-        if (taken := (yield from count_points(bench, setting, points, count_time_s))) is None:
-            return None
-        before, lit = lit, list(map(has_light, taken.gates))
-        if len(set(lit)) == 1 or lit == before:
-            break
-    assert taken is not None
-    counts = [count for gate in taken.gates[::order] for count in gate]
-    return Scan(estimate(list(map(adjust, counts)) if adjust else counts), taken.reached)
+    def __init__(self, axis: Any) -> None:
+        self.name, self.stop, self._axis = axis.name, axis.stop, axis
+
+    def set(self, value: float) -> Status:
+        forget_arrival(self._axis)
+        status: Status = self._axis.home()
+        return status

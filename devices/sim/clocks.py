@@ -35,6 +35,8 @@ class VirtualClock:
 
 
 class RealClock(WallClock):
+    """Takes as long over every job as a bench would."""
+
     def __init__(self) -> None:
         self._opened = time.monotonic()
 

@@ -15,6 +15,8 @@ from qw_bluesky.entropy.tags import HERALD, SIGNAL
 
 
 class SimDevice:
+    """What the devices of a twin share."""
+
     simulated = True
     _cancel: Cancel | None = None
 

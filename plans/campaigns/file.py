@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import math
 import os
 import re
 import unicodedata
@@ -18,7 +19,7 @@ from qw_bluesky.files import (
     user_path,
 )
 from qw_bluesky.files.models import Settings
-from qw_bluesky.plans.campaigns.items import Entry, Job, Plans, digest_of
+from qw_bluesky.plans.campaigns.items import CampaignJob, Item, digest_of
 
 MAX_JOBS = 100_000
 MAX_DIFFERENT_JOBS = 5_000  # each is trained once to check it
@@ -39,7 +40,22 @@ def time_of_day(value: object) -> datetime.time:
     raise ValueError(f"{value!r} is not a time of day. Write it as '07:30'.")
 
 
+def next_time(time: datetime.time | None, now: float) -> float:
+    """When the local clock next shows `time`, as a Unix time. Without one it is infinite."""
+    if time is None:
+        return math.inf
+    today = datetime.datetime.combine(datetime.date.fromtimestamp(now), time)
+    moments = []
+    for day in (today, today + datetime.timedelta(days=1)):
+        # When summer time ends, the clock shows one hour twice.
+        first, second = day.timestamp(), day.replace(fold=1).timestamp()
+        moments += [first, max(first, second)]
+    return min(moment for moment in moments if moment > now)
+
+
 class CampaignSettings(Settings):
+    """The keys of a campaign's file."""
+
     name: Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f]*$")]
     jobs: Annotated[list[Any], Field(min_length=1)]
     repeat: Annotated[int, Field(ge=1)] = 1
@@ -58,16 +74,18 @@ class CampaignSettings(Settings):
 
     @field_validator("until", mode="before")
     @classmethod
-    def _as_time(cls, until: Any) -> Any:
+    def _as_time(cls, until: object) -> datetime.time | None:
         return None if until is None else time_of_day(until)
 
 
 @dataclass(frozen=True)
 class Campaign:
+    """A campaign's file, read and expanded."""
+
     path: Path
     settings: CampaignSettings
     #: In order, with every sweep and repeat expanded. Repeats are the same object.
-    jobs: list[Job]
+    jobs: list[CampaignJob]
     digest: str
 
     @property
@@ -75,15 +93,15 @@ class Campaign:
         return self.settings.name
 
     @property
-    def different_jobs(self) -> list[Job]:
+    def different_jobs(self) -> list[CampaignJob]:
         return list(dict.fromkeys(self.jobs))
 
-    def where(self, job: Job) -> str:
+    def where(self, job: CampaignJob) -> str:
         return f"{locate(self.path, 'jobs', job.entry)} ({job.label})"
 
 
-def read_campaign(file: str | os.PathLike[str], plans: Plans) -> Campaign:
-    """Read and expand a campaign whose jobs may name `plans`. Values are the plans' to check."""
+def read_campaign(file: str | os.PathLike[str]) -> Campaign:
+    """Read and expand a campaign. Its jobs' values are left for their plans to check."""
     if not isinstance(file, str | os.PathLike):
         raise ValueError(f"A campaign is given as its file's path, not as {file!r}.")
     path = user_path(file)
@@ -100,12 +118,12 @@ def read_campaign(file: str | os.PathLike[str], plans: Plans) -> Campaign:
     entries = []
     for index, entry in enumerate(settings.jobs):
         try:
-            entries.append(Entry(entry, index, plans))
+            entries.append(Item(entry, index))
         except ValueError as error:
             raise ValueError(f"{locate(path, 'jobs', index)}: {error}") from None
     total = settings.repeat * sum(entry.size * entry.repeat for entry in entries)
     _check_size(path, total, sum(entry.size for entry in entries))
-    once: list[Job] = []
+    once: list[CampaignJob] = []
     for entry in entries:
         once += entry.expand(path.absolute().parent, settings.md) * entry.repeat
     digest = digest_of(

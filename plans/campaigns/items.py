@@ -7,7 +7,6 @@ import itertools
 import math
 import os
 import re
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,20 +18,23 @@ from qw_bluesky.files import (
     whole_number,
 )
 from qw_bluesky.files.text import read_bytes
+from qw_bluesky.plans.core.metadata import Metadata
+from qw_bluesky.results.kinds import PlanFunction, registered_plans
 from qw_bluesky.walk.shapes import NAME, SHAPES
 
 DEFAULT_PLAN = "train_and_measure"
 BEST = "best"  # as a job's start
 _FILE_ARGUMENTS = ("target", "table", "start")
-
-Plans = Mapping[str, Callable[..., Any]]
+_PATH_ARGUMENTS = ("output", "extractor_seed")
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class CampaignJob:
+    """One call of a plan."""
+
     plan: str
     args: dict[str, Any]
-    md: dict[str, Any]
+    md: Metadata
     #: The plan and its arguments as the file has them.
     label: str
     #: Changes with the plan, its arguments and the contents of the files that they name.
@@ -43,15 +45,16 @@ class Job:
 
 class _Argument(NamedTuple):
     key: str
-    value: Any
+    value: object
     label: str
     digest: str
 
 
-class Entry:
+class Item:
     """One item under ``jobs``, whose size is known before it is expanded."""
 
-    def __init__(self, content: Any, index: int, plans: Plans) -> None:
+    def __init__(self, content: object, index: int) -> None:
+        plans = registered_plans()
         self._index, args = index, _folded_keys(content, "{target: uniform}")
         self._plan = folded(args.pop("plan", DEFAULT_PLAN))
         if self._plan not in plans:
@@ -70,9 +73,10 @@ class Entry:
         if not all(isinstance(md, dict | None) for md in self.md):
             raise ValueError("md must be 'key: value' pairs, such as {operator: night shift}.")
 
-    def _check_names(self, plan: Callable[..., Any]) -> None:
+    def _check_names(self, plan: PlanFunction) -> None:
         parameters = dict(inspect.signature(plan).parameters)
-        del parameters["bench"]
+        for key in ("bench", "recovery"):  # the campaign gives these
+            parameters.pop(key, None)
         for key in self._values:
             if key in ("plan", "sweep", "repeat"):
                 raise ValueError(f"{key} cannot be swept. Write one job for each.")
@@ -83,14 +87,14 @@ class Entry:
             if parameter.default is parameter.empty and key not in self._values:
                 raise ValueError(f"{self._plan} needs a {key}.")
 
-    def expand(self, folder: Path, shared_md: dict[str, Any]) -> list[Job]:
+    def expand(self, folder: Path, shared_md: Metadata) -> list[CampaignJob]:
         choices = [
             [_argument(key, value, folder) for value in values]
             for key, values in self._values.items()
         ]
         title = [] if self._plan == DEFAULT_PLAN else [self._plan]
         return [
-            Job(
+            CampaignJob(
                 plan=self._plan,
                 args={each.key: each.value for each in arguments},
                 md=md,
@@ -103,7 +107,7 @@ class Entry:
         ]
 
 
-def _folded_keys(content: Any, example: str) -> dict[str, Any]:
+def _folded_keys(content: object, example: str) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise ValueError(
             f"expected 'key: value' pairs such as {example}, not {str(content)[:40]!r}."
@@ -116,18 +120,21 @@ def _folded_keys(content: Any, example: str) -> dict[str, Any]:
     return result
 
 
-def _argument(key: str, value: Any, folder: Path) -> _Argument:
+def _argument(key: str, value: object, folder: Path) -> _Argument:
+    if key in _PATH_ARGUMENTS:
+        path = folder / os.path.expanduser(str(value).replace("\\", "/"))
+        return _Argument(key, path, f"{key}={value}", digest_of(key, value))
     value = value if key in _FILE_ARGUMENTS else _unquoted(value)
     text = str(value)
     label = f"{key}={text if len(text) <= 60 else text[:57] + '...'}"
     if key == "start" and folded(value) == BEST:
         value = BEST
-    elif key in _FILE_ARGUMENTS and (path := _file(value, folder)):
-        return _Argument(key, path, label, digest_of(key, _contents(path)))
+    elif key in _FILE_ARGUMENTS and (file := _file(value, folder)):
+        return _Argument(key, file, label, digest_of(key, _contents(file)))
     return _Argument(key, value, label, digest_of(key, value))
 
 
-def _unquoted(value: Any) -> Any:
+def _unquoted(value: object) -> object:
     """A number that was written as text, as some programs save them."""
     if isinstance(value, str):
         with contextlib.suppress(ValueError):
@@ -135,7 +142,7 @@ def _unquoted(value: Any) -> Any:
     return value
 
 
-def _file(value: Any, folder: Path) -> Path | None:
+def _file(value: object, folder: Path) -> Path | None:
     """The file that `value` names, counted from the campaign's folder, if it names one."""
     if not isinstance(value, str):
         return None
@@ -154,5 +161,5 @@ def _contents(path: Path) -> str:
         return ""  # the plan says what is wrong with it
 
 
-def digest_of(*content: Any) -> str:
+def digest_of(*content: object) -> str:
     return hashlib.sha256(ascii(content).encode()).hexdigest()[:16]

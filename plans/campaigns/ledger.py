@@ -1,127 +1,97 @@
-"""How far a campaign has come. Plans never read the archive, so a lab hands them a ledger."""
+"""What a campaign needs from outside. Plans never read the archive, so a lab lends a ledger."""
 
 import contextlib
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
-from typing import Any, Literal, NamedTuple, Self
+from typing import Literal
 
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.plans.campaigns.file import Campaign
+from qw_bluesky.plans.core.tuning import Start
+from qw_bluesky.results.progress import Attempt, AttemptState, Progress
+from qw_bluesky.results.types import CampaignState
+from qw_bluesky.walk.polarization import PolarizationLike
+from qw_bluesky.walk.targets import TargetLike
 
 Event = Literal[
     "begin", "start", "notice", "done", "retry", "failed", "stopped", "interrupted", "end"
 ]
 
 
-class Attempt(NamedTuple):
-    """A stored run of a campaign."""
-
-    job: int
-    #: What `Progress.metadata` put under ``campaign_state``.
-    state: Mapping[str, Any]
-    status: str
-    reason: str
-
-    @classmethod
-    def of(cls, start: Mapping[str, Any], status: str, reason: str) -> Self:
-        return cls(start["campaign"]["job"], start["campaign_state"], status, reason)
-
-
-class Progress:
-    """Which jobs are done, and how often the others have failed."""
+class CampaignProgress(Progress):
+    """The progress of a campaign's latest round, by its file as that is now."""
 
     def __init__(
-        self,
-        campaign: Campaign,
-        stored: Iterable[Attempt],
-        *,
-        again: bool = False,
-        retry_failed: bool = False,
+        self, campaign: Campaign, stored: list[Attempt], *, again: bool, retry_failed: bool
     ) -> None:
+        super().__init__(len(campaign.jobs), campaign.settings.retries)
         self.campaign = campaign
-        self.done: set[int] = set()
-        self.failures: Counter[int] = Counter()
-        self._reasons: dict[int, str] = {}
-        attempts = list(stored)
-        #: Counts the times that the campaign was begun afresh, from 1.
-        self.round = max((a.state["round"] + again for a in attempts), default=1)
-        attempts = [a for a in attempts if a.state["round"] == self.round]
+        self.round = max((attempt.state["round"] for attempt in stored), default=0)
+        if again or not stored:
+            self.round += 1
+        attempts = [attempt for attempt in stored if attempt.state["round"] == self.round]
         self.resumed = bool(attempts)
         self.changed = self.resumed and attempts[-1].state["file_digest"] != campaign.digest
-        for job, state, status, reason in attempts:
-            if job >= len(campaign.jobs):
+        for attempt in attempts:
+            if attempt.job >= self.jobs:
                 continue
-            same = state["job_digest"] == campaign.jobs[job].digest
-            if status == "success" and not same:
+            if attempt.state["job_digest"] == campaign.jobs[attempt.job].digest:
+                self.add(attempt)
+            elif attempt.status == "success":
                 raise ValueError(
                     f"{campaign.path} has changed since the campaign {campaign.name!r} began: "
-                    f"job {job} is no longer the one that was done. Undo the change to carry on, "
-                    "or start afresh with --again (again=True) or under another name."
+                    f"job {attempt.job} is no longer the one that was done. Undo the change to "
+                    "carry on, or start afresh with --again (again=True) or under another name."
                 )
-            if status == "success":
-                self.done.add(job)
-            elif status == "fail" and same and not retry_failed:
-                self.fail(job, reason)
+        #: These count as failed until their turn comes, and then have all their attempts again.
+        self._to_retry = set(self.failures) - self.done if retry_failed else set()
 
-    def fail(self, job: int, reason: str) -> None:
-        self.failures[job] += 1
-        self._reasons[job] = reason
+    def is_wanted(self, job: int) -> bool:
+        return self.is_due(job) or job in self._to_retry
 
-    def is_due(self, job: int) -> bool:
-        return job not in self.done and self.failures[job] <= self.campaign.settings.retries
-
-    @property
-    def failed(self) -> list[int]:
-        """The jobs that were passed over."""
-        return sorted(j for j in self.failures if j not in self.done and not self.is_due(j))
-
-    @property
-    def left(self) -> int:
-        return len(self.campaign.jobs) - len(self.done) - len(self.failed)
-
-    def metadata(self, job: int) -> dict[str, Any]:
+    def next_attempt(self, job: int) -> AttemptState:
         """What the start document of this job's next attempt says of the campaign."""
+        if job in self._to_retry:
+            self._to_retry.remove(job)
+            self.failures[job] = 0
         return {
-            "campaign": {"name": self.campaign.name, "job": job},
-            "campaign_state": {
-                "round": self.round,
-                "attempt": self.failures[job] + 1,
-                "jobs": len(self.campaign.jobs),
-                "job_digest": self.campaign.jobs[job].digest,
-                "file_digest": self.campaign.digest,
-            },
+            "round": self.round,
+            "attempt": self.failures[job] + 1,
+            "jobs": self.jobs,
+            "retries": self.campaign.settings.retries,
+            "job_digest": self.campaign.jobs[job].digest,
+            "file_digest": self.campaign.digest,
         }
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> CampaignState:
         return {
             "name": self.campaign.name,
-            "jobs": len(self.campaign.jobs),
+            "jobs": self.jobs,
             "done": len(self.done),
-            "failed": [{"job": job, "reason": self._reasons[job]} for job in self.failed],
+            "failed": [{"job": job, "reason": self.reasons[job]} for job in self.failed],
             "left": self.left,
             "file_changed": self.changed,
         }
 
 
 class Ledger:
-    """This one remembers nothing and tells no one, as on a bench without a lab."""
+    """A campaign's memory and audience. This one, for a bench without a lab, is neither."""
 
     #: Errors that are no job's fault and that no retry mends, such as a full disk.
     fatal: tuple[type[Exception], ...] = ()
 
-    def attempts(self, campaign: Campaign) -> Iterable[Attempt]:
+    def attempts(self, campaign: Campaign) -> list[Attempt]:
         """The campaign's stored runs, oldest first."""
         return []
 
-    def best(self, target: Any, polarization: Any) -> Any:
+    def best(self, target: TargetLike, polarization: PolarizationLike | None) -> Start | None:
         """The stored run that came closest to `target` on this bench, or None."""
 
     def running(self, campaign: Campaign) -> AbstractContextManager[None]:
         """Held while the campaign runs."""
         return contextlib.nullcontext()
 
-    def note(self, event: Event, text: str, progress: Progress) -> None:
+    def note(self, event: Event, text: str, progress: CampaignProgress) -> None:
         """Hear what has happened."""
 
 
@@ -129,7 +99,7 @@ _ledgers: dict[Bench, Ledger] = {}
 
 
 @contextlib.contextmanager
-def keeping(bench: Bench, ledger: Ledger) -> Iterator[None]:
+def attach_ledger(bench: Bench, ledger: Ledger) -> Iterator[None]:
     """Hand `ledger` to every campaign on `bench`."""
     _ledgers[bench] = ledger
     try:

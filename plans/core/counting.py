@@ -1,154 +1,216 @@
-"""Counting at a list of points, through pauses and through dropouts of the source."""
+"""Counting at a list of points, through pauses and through the faults that the policy bears."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakKeyDictionary
 
-import numpy as np
-from bluesky.utils import Msg, MsgGenerator
+import bluesky.plan_stubs as bps
+from bluesky.utils import MsgGenerator
 
 from qw_bluesky.analysis.estimate import DROPOUT, Count, NoLightError, has_light
-from qw_bluesky.devices.abilities import ARRAY_SIGNALS
 from qw_bluesky.devices.bench import Bench
-from qw_bluesky.devices.counter import SIGNALS
-from qw_bluesky.devices.moves import Move
+from qw_bluesky.devices.moves import DeviceError, Move, check_value
+from qw_bluesky.devices.readout import Point
+from qw_bluesky.files import positive
+from qw_bluesky.plans.core import quick
 from qw_bluesky.plans.core.events import Values, save_values
-from qw_bluesky.plans.core.interruptions import restartable
-from qw_bluesky.plans.core.motion import move, start_and_wait
-from qw_bluesky.plans.core.waiting import announce, wait
+from qw_bluesky.plans.core.interruptions import restartable, sleep
+from qw_bluesky.plans.core.motion import move
+from qw_bluesky.plans.core.recovery import (
+    FaultLog,
+    Recovery,
+    SourceLostError,
+    Trouble,
+    announce,
+)
+from qw_bluesky.training.refinement import FIRST_COUNT_S
 
 # A gate with fewer heralds than this share of the usual lost the source for part of its time.
 _SPOILED = 0.8
 _LOOK_EVERY_S = 10.0
+_MOST_LOOKS_AT_A_DARK_MODE = 3
+
+#: The heralds' rate at each bench's last good scan, by which a later plan knows a dropout.
+_usual_heralds_hz: WeakKeyDictionary[Bench, float] = WeakKeyDictionary()
 
 #: One count, or one for each mode of an array.
 Gate = list[Count]
 
 
-@dataclass(frozen=True)
-class Point:
-    moves: Sequence[Move]
-    #: Saved with the count.
-    place: Mapping[str, Any]
-
-
-@dataclass(frozen=True)
-class Taken:
-    gates: list[Gate]
-    #: Where the devices of the setting stood.
-    reached: list[float]
-    #: What `extra` returned after each gate.
-    extras: list[Any]
-
-
-def count_points(
-    bench: Bench,
-    setting: Sequence[Move],
-    points: Sequence[Point],
-    count_time_s: float,
-    extra: Callable[[], Any] = lambda: None,
-) -> MsgGenerator[Taken | None]:
-    """Make the moves of `setting`, and save a count at each point. A dry run returns None.
-
-    After a pause the setting is restored. Within `Bench.waiting_for_source`, a count that lost
-    the source is taken again once the source is back.
-    """
-    gates: dict[int, Gate] = {}
-    extras: dict[int, Any] = {}
-
-    def attempt() -> MsgGenerator[list[float] | None]:
-        reached = yield from move(bench, setting)
-        yield from start_and_wait([Msg("set", bench.counter.count_time, count_time_s)])
-        for index, point in enumerate(points):
-            if index in gates:
-                continue
-            yield Msg("checkpoint")
-            yield from move(bench, point.moves)
-            yield from start_and_wait([Msg("trigger", bench.counter)])
-            yield Msg("create", name="primary")
-            yield Msg("read", Values("point", {**point.place, "bench_time": _now(bench)}))
-            for axis in bench.coupler.axes:
-                yield Msg("read", axis)
-            gate = yield from read_gate(bench)
-            if bench.source_wait_s and _is_below(gate, _SPOILED * bench.herald_rate_hz):
-                yield Msg("drop")
-                return None
-            gates[index], extras[index] = gate, extra() if gate else None
-            yield Msg("save")
-        return reached
-
-    lost = None  # when the trouble began
-    while True:
-        before = len(gates)
-        reached = yield from restartable(attempt)
-        if not all(gates.values()):
-            return None
-        if lost is None or (bench.herald_rate_hz and len(gates) > before):
-            lost = _now(bench)
-        if reached is None:
-            yield from _await_source(bench, lost, min(count_time_s, 1.0))
-            continue
-        counts = [count for gate in gates.values() for count in gate]
-        best_hz, lit = max(map(_herald_rate_hz, counts)), has_light(counts)
-        spoiled = [index for index, gate in gates.items() if _is_below(gate, _SPOILED * best_hz)]
-        # Until a scan has seen light, a dark source cannot be told from a blocked beam.
-        if not (lit or bench.herald_rate_hz):
-            spoiled = list(gates)
-        if not spoiled or _now(bench) >= lost + bench.source_wait_s:
-            bench.herald_rate_hz = best_hz if lit else bench.herald_rate_hz
-            order = range(len(points))
-            return Taken([gates[i] for i in order], reached, [extras[i] for i in order])
-        for index in spoiled:
-            del gates[index]
-        if lit:
-            bench.herald_rate_hz = best_hz
-        else:
-            yield from announce("No light. Check the source and the beam. Looking again shortly.")
-            yield from wait(bench, min(bench.source_wait_s, 6 * _LOOK_EVERY_S))
+def check_scan(bench: Bench, count_time: float | None) -> float:
+    """Refuse a scan that the stage or the counter cannot make. Returns its count time."""
+    count_time_s = FIRST_COUNT_S if count_time is None else positive("count_time", count_time)
+    check_value(bench.counter.count_time, count_time_s)
+    bench.readout.points()
+    return count_time_s
 
 
 def read_gate(bench: Bench) -> MsgGenerator[Gate]:
     """The counts of the gate that has just ended. A dry run has none."""
-    reading = yield Msg("read", bench.counter)
+    reading = yield from quick.read(bench.counter)
     if not reading:
         return []
     values = []
-    for name in SIGNALS if bench.coupler.axes else (*ARRAY_SIGNALS, *SIGNALS[2:]):
+    for name in bench.readout.signals:
         signal = getattr(bench.counter, name)
         # A lab's counter may keep its settings out of its readings.
-        found = reading if signal.name in reading else (yield Msg("read", signal))
+        found = reading if signal.name in reading else (yield from quick.read(signal))
         values.append(found[signal.name]["value"])
-    if bench.coupler.axes:
-        return [Count(*map(float, values))]
-    if not np.shape(values[0]) == np.shape(values[1]) == (bench.steps + 1,):
-        raise NoLightError(f"{bench.counter.name} must count {bench.steps + 1} modes at once.")
-    return [Count(*map(float, row)) for row in np.broadcast(*values)]
+    return bench.readout.counts(values)
 
 
-def _await_source(bench: Bench, lost: float, look_s: float) -> MsgGenerator[None]:
-    def look() -> MsgGenerator[Gate]:
-        yield from start_and_wait([Msg("set", bench.counter.count_time, look_s)])
-        yield from start_and_wait([Msg("trigger", bench.counter)])
-        return (yield from read_gate(bench))
+@dataclass
+class Counting:
+    """One setting of the plates, and a saved gate at each of some points. `take` does it."""
 
-    usual_hz = bench.herald_rate_hz
-    yield from announce(f"The source has dropped out. Waiting up to {bench.source_wait_s:g} s.")
-    while True:
-        gate = yield from restartable(look)
-        back, waited_s = not _is_below(gate, DROPOUT * usual_hz), _now(bench) - lost
-        if back or waited_s >= bench.source_wait_s:
-            break
-        yield from wait(bench, min(_LOOK_EVERY_S, bench.source_wait_s - waited_s))
-    # It may have come back weaker, or been turned down for good.
-    bench.herald_rate_hz = _herald_rate_hz(gate[0]) if back else 0.0
-    yield from save_values("dropouts", {"bench_time": lost, "waited_s": waited_s, "back": back})
-    flickers = waited_s > 2 * (bench.source_wait_s + look_s)  # back, but never for a whole count
-    if not back or flickers:
-        raise NoLightError(
-            f"No light: the source has dropped out, and was not steady again within "
-            f"{bench.source_wait_s:g} s. It gave {usual_hz:.3g} heralds/s before."
-        )
-    yield from announce(f"The source is back after {waited_s:.0f} s.")
+    bench: Bench
+    recovery: Recovery
+    setting: Sequence[Move]
+    points: Sequence[Point]
+    count_time_s: float
+    #: Whether the points are the modes of a scan, where a dark one is a cause for doubt.
+    is_scan: bool = False
+    #: Called at the end of each gate, for what the counter's readings do not hold.
+    extra: Callable[[], Any] = lambda: None
+    log_fault: FaultLog | None = None
+
+    #: Where the devices of the setting stood.
+    reached: list[float] = field(default_factory=list, init=False)
+    _taken: dict[int, tuple[Gate, Any]] = field(default_factory=dict, init=False)
+    _compared: bool = field(default=False, init=False)
+
+    @property
+    def gates(self) -> list[Gate]:
+        return [self._taken[index][0] for index in sorted(self._taken)]
+
+    @property
+    def extras(self) -> list[Any]:
+        return [self._taken[index][1] for index in sorted(self._taken)]
+
+    def take(self, check: Callable[[], object] = lambda: None) -> MsgGenerator[bool]:
+        """Count until the gates are sound or the policy gives up. A dry run returns False.
+
+        `check` may raise a `NoLightError` for gates that are of no use.
+        """
+        trouble, most_taken = None, 0
+        while True:
+            try:
+                yield from restartable(self._count_the_rest)
+                if not all(self.gates):
+                    return False
+                if self.recovery.source_wait_s:
+                    yield from self._count_doubtful_gates_again()
+                self._note_heralds()
+                check()
+                return True
+            except SourceLostError as fault:
+                if trouble is None or len(self._taken) > most_taken:  # it was back for a while
+                    trouble, most_taken = self._new_trouble(), len(self._taken)
+                yield from self._await_source(fault, trouble)
+            except (NoLightError, DeviceError) as fault:
+                self._taken.clear()
+                trouble = trouble or self._new_trouble()
+                yield from trouble.ride_out(fault, self.recovery.retry_wait_s)
+
+    def _new_trouble(self) -> Trouble:
+        return Trouble(self.bench, self.recovery, self.log_fault)
+
+    def _count_the_rest(self) -> MsgGenerator[None]:
+        bench = self.bench
+        self.reached = yield from move(self.setting)
+        yield from quick.abs_set(bench.counter.count_time, self.count_time_s, wait=True)
+        for index, point in enumerate(self.points):
+            if index in self._taken:
+                continue
+            yield from quick.checkpoint()
+            yield from move(point.moves)
+            yield from quick.trigger(bench.counter, group="gate", wait=True)
+            yield from quick.create("primary")
+            now = float(bench.clock.time())
+            yield from quick.read(Values("point", {**point.labels, "bench_time": now}))
+            for axis in bench.coupler.axes:
+                yield from quick.read(axis)
+            gate = yield from read_gate(bench)
+            if self.recovery.source_wait_s and _is_below(gate, _SPOILED * self._usual_hz):
+                yield from bps.drop()
+                raise SourceLostError(
+                    f"No light: the source has dropped out, and was not steady again within "
+                    f"{self.recovery.source_wait_s:g} s. "
+                    f"It gave {self._usual_hz:.3g} heralds/s before."
+                )
+            self._taken[index] = gate, self.extra() if gate else None
+            yield from quick.save()
+
+    def _count_doubtful_gates_again(self) -> MsgGenerator[None]:
+        """With nobody watching, neither a weak gate nor a dark mode is believed at once."""
+        if not self._usual_hz and not self._note_heralds():
+            self._taken.clear()  # so far a dark source cannot be told from a blocked beam
+            raise SourceLostError("No light. Check the source and the beam.")
+        if not self._compared:  # only once, since the source may stay weaker
+            self._compared = True
+            self._note_heralds()
+            for index, (gate, _) in list(self._taken.items()):
+                if _is_below(gate, _SPOILED * self._usual_hz):
+                    del self._taken[index]
+        if len(self._taken) < len(self.points):
+            yield from restartable(self._count_the_rest)
+        if not self.is_scan:
+            return
+        before = None
+        for _ in range(_MOST_LOOKS_AT_A_DARK_MODE - 1):  # the beam may have been blocked a while
+            lit = [has_light(gate) for gate in self.gates]
+            if len(set(lit)) == 1 or lit == before:
+                break
+            before = lit
+            self._taken.clear()
+            yield from restartable(self._count_the_rest)
+
+    def _await_source(self, fault: SourceLostError, trouble: Trouble) -> MsgGenerator[None]:
+        """Look for the heralds until they are back, or raise `fault` when the time is up."""
+        bench, usual_hz = self.bench, self._usual_hz
+        if not usual_hz:  # there is no rate to look for, so the scan itself must tell
+            left_s = trouble.time_left_s(fault)
+            yield from announce(f"{fault} Looking again shortly.")
+            yield from sleep(bench.clock, min(left_s, 6 * _LOOK_EVERY_S))
+            return
+        wait_s, lost = self.recovery.source_wait_s, float(bench.clock.time())
+        yield from announce(f"The source has dropped out. Waiting up to {wait_s:g} s.")
+        heralds_hz = 0.0
+        with contextlib.suppress(SourceLostError):  # the time is up
+            while not heralds_hz:
+                left_s = trouble.time_left_s(fault)
+                gate = yield from restartable(self._glance)
+                if _is_below(gate, DROPOUT * usual_hz):
+                    yield from sleep(bench.clock, min(left_s, _LOOK_EVERY_S))
+                else:
+                    heralds_hz = _herald_rate_hz(gate[0])
+        _usual_heralds_hz[bench] = heralds_hz  # it may be weaker now, or turned down for good
+        waited_s = bench.clock.time() - lost
+        row = {"bench_time": lost, "waited_s": waited_s, "back": bool(heralds_hz)}
+        yield from save_values("dropouts", row)
+        if not heralds_hz:
+            raise fault
+        yield from announce(f"The source is back after {waited_s:.0f} s.")
+
+    def _glance(self) -> MsgGenerator[Gate]:
+        counter = self.bench.counter
+        yield from bps.abs_set(counter.count_time, min(self.count_time_s, 1.0), wait=True)
+        yield from bps.trigger(counter, group="gate", wait=True)
+        return (yield from read_gate(self.bench))
+
+    @property
+    def _usual_hz(self) -> float:
+        return _usual_heralds_hz.get(self.bench, 0.0)
+
+    def _note_heralds(self) -> bool:
+        """If the gates saw light, take their best rate of heralds as the usual one."""
+        counts = [count for gate in self.gates for count in gate]
+        if lit := has_light(counts):
+            _usual_heralds_hz[self.bench] = max(map(_herald_rate_hz, counts))
+        return lit
 
 
 def _is_below(gate: Gate, rate_hz: float) -> bool:
@@ -156,12 +218,8 @@ def _is_below(gate: Gate, rate_hz: float) -> bool:
     if not gate:
         return False
     expected = rate_hz * gate[0].count_time_s
-    return bool(gate[0].herald_singles < expected - 5 * np.sqrt(expected))
+    return gate[0].herald_singles < expected - 5 * math.sqrt(expected)
 
 
 def _herald_rate_hz(count: Count) -> float:
     return count.herald_singles / count.count_time_s if count.count_time_s > 0 else 0.0
-
-
-def _now(bench: Bench) -> float:
-    return float(bench.clock.time())

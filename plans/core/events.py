@@ -5,11 +5,20 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from bluesky.utils import Msg, MsgGenerator
+from bluesky.protocols import Reading
+from bluesky.utils import MsgGenerator
+from event_model import DataKey
 
+from qw_bluesky.plans.core import quick
 from qw_bluesky.plans.core.interruptions import restartable
 
-_DTYPES = {bool: "boolean", int: "integer", float: "number", str: "string", list: "array"}
+_DTYPES: dict[type, Any] = {
+    bool: "boolean",
+    int: "integer",
+    float: "number",
+    str: "string",
+    list: "array",
+}
 
 
 class Values:
@@ -17,22 +26,21 @@ class Values:
 
     parent = None
 
-    def __init__(self, name: str, values: Mapping[str, Any]) -> None:
+    def __init__(self, name: str, values: Mapping[str, object]) -> None:
         self.name, self._values = name, values
 
-    def read(self) -> dict[str, Any]:
+    def read(self) -> dict[str, Reading[object]]:
         now = time.time()
         return {key: {"value": value, "timestamp": now} for key, value in self._values.items()}
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, DataKey]:
         description = {}
         for key, value in self._values.items():
             array = np.asarray(value)
-            description[key] = {
-                "source": "qw_bluesky",
-                "dtype": _DTYPES[type(value)],
-                "shape": list(array.shape),
-            } | ({} if isinstance(value, str) else {"dtype_numpy": array.dtype.str})
+            dtype, shape = _DTYPES[type(value)], [*array.shape]
+            description[key] = DataKey(source="qw_bluesky", dtype=dtype, shape=shape)
+            if not isinstance(value, str):
+                description[key]["dtype_numpy"] = array.dtype.str
         return description
 
     def __eq__(self, other: object) -> bool:
@@ -42,16 +50,24 @@ class Values:
         return hash(self.name)
 
 
-def save_values(stream: str, values: Mapping[str, Any]) -> MsgGenerator[None]:
-    """Add exactly one event to `stream`."""
+def save_values(stream: str, values: Mapping[str, object]) -> MsgGenerator[None]:
+    """Add exactly one event to a stream of the open run.
+
+    Parameters
+    ----------
+    stream
+        The stream's name.
+    values
+        Each field's number, text or list of numbers.
+    """
     saved = False
 
-    def attempt() -> MsgGenerator[None]:
+    def step() -> MsgGenerator[None]:
         nonlocal saved
         if not saved:
-            yield Msg("create", name=stream)
-            yield Msg("read", Values(stream, values))
+            yield from quick.create(stream)
+            yield from quick.read(Values(stream, values))
             saved = True
-            yield Msg("save")
+            yield from quick.save()
 
-    yield from restartable(attempt)
+    yield from restartable(step)

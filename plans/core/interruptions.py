@@ -1,20 +1,24 @@
-"""Staying correct when the RunEngine pauses or suspends."""
+"""Steps, calculations and waits that stay correct when the RunEngine pauses or suspends."""
 
 import asyncio
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, TypeVar
+from typing import TypeVar
 
+import bluesky.plan_stubs as bps
 from bluesky.utils import FailedStatus, Msg, MsgGenerator, NoReplayAllowed
 
+from qw_bluesky.devices.clock import Clock, SkippingClock
 from qw_bluesky.devices.moves import DeviceError
+from qw_bluesky.plans.core import quick
 
 T = TypeVar("T")
 
 
-class _Watch:
-    """Hears of a pause the way a detector does, and while armed declines the replay."""
+class _PauseWatch:
+    """Stops Bluesky from replaying messages after a pause, so that the step starts again."""
 
     name = "pause_watch"
     parent = None
@@ -32,37 +36,36 @@ class _Watch:
 
 
 # The RunEngine keeps every object that it has seen, so a night's steps share a few watches.
-_idle: list[_Watch] = []
+_idle_watches: list[_PauseWatch] = []
 
 
-def restartable(attempt: Callable[[], MsgGenerator[T]]) -> MsgGenerator[T]:
-    """Run ``attempt()``, and after any pause or suspension run it again from its start.
+def restartable(step: Callable[[], MsgGenerator[T]]) -> MsgGenerator[T]:
+    """Run ``step()``, and after any pause or suspension run it again from its start.
 
     The RunEngine's own rewind replays messages and not Python: it would save events twice, hand
-    the plan readings from before the pause, and miss what was moved meanwhile. An attempt instead
+    the plan readings from before the pause, and miss what was moved meanwhile. A step instead
     notes what it has saved, just before the ``save``, and skips that the next time.
     """
-    yield Msg("checkpoint")
-    watch = _idle.pop() if _idle else _Watch()
+    yield from quick.checkpoint()
+    watch = _idle_watches.pop() if _idle_watches else _PauseWatch()
     watch.armed = True
     try:
-        yield Msg("null", watch)
+        yield Msg("null", watch)  # the RunEngine tells every object that it has seen of a pause
         while True:
-            watch.paused, bundling = False, False
-            plan = attempt()
-            reply: Any = None
+            watch.paused = in_event = False
+            plan, reply = step(), None
             while not watch.paused:
                 try:
                     message = plan.send(reply)
                 except StopIteration as finished:
-                    yield Msg("checkpoint")
+                    yield from quick.checkpoint()
                     result: T = finished.value
                     return result
-                if message.command in ("create", "save"):
-                    bundling = message.command == "create"
+                if message.command in ("create", "save", "drop"):
+                    in_event = message.command == "create"
                 reply = yield message
-            if bundling:
-                yield Msg("drop")
+            if in_event:
+                yield from bps.drop()
     except FailedStatus as failure:
         if isinstance(failure.__cause__, DeviceError):
             raise failure.__cause__ from None
@@ -70,11 +73,17 @@ def restartable(attempt: Callable[[], MsgGenerator[T]]) -> MsgGenerator[T]:
         raise DeviceError(f"{name} failed: {failure.__cause__ or failure}") from failure
     finally:
         watch.armed = False
-        _idle.append(watch)
+        _idle_watches.append(watch)
 
 
 def compute(work: Callable[[], T]) -> MsgGenerator[T]:
-    """Do `work` once, on a thread, so that the RunEngine can pause or abort meanwhile."""
+    """Do a long calculation on a thread, so that the RunEngine can pause or abort meanwhile.
+
+    Parameters
+    ----------
+    work
+        Called once, with no arguments. Its result is returned.
+    """
     future: Future[T] = Future()
     future.set_running_or_notify_cancel()  # an interrupted wait must not cancel it
 
@@ -84,10 +93,29 @@ def compute(work: Callable[[], T]) -> MsgGenerator[T]:
         except BaseException as error:
             future.set_exception(error)
 
-    async def wait() -> None:
-        await asyncio.wait([waiting := asyncio.wrap_future(future)])
+    async def finished() -> None:
+        waiting = asyncio.wrap_future(future)
+        await asyncio.wait([waiting])
         waiting.exception()  # seen here, raised below
 
     threading.Thread(target=run, daemon=True).start()
-    yield Msg("wait_for", None, [wait])
+    yield from bps.wait_for([finished])
     return future.result()
+
+
+def sleep(clock: Clock, seconds: float) -> MsgGenerator[None]:
+    """Let `seconds` pass, which takes no time on a twin's virtual clock.
+
+    The wait can be paused, and time spent paused counts towards it.
+    """
+    if isinstance(clock, SkippingClock):
+        until = clock.time() + seconds
+
+        async def skip() -> None:  # in a message, so that a dry run leaves the clock alone
+            clock.skip_to(until)
+
+        yield from bps.checkpoint()
+        yield from bps.wait_for([skip])
+    else:
+        end = time.monotonic() + seconds
+        yield from restartable(lambda: bps.sleep(max(0.0, end - time.monotonic())))

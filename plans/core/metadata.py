@@ -13,6 +13,9 @@ from event_model import DocumentNames, schema_validators
 
 from qw_bluesky.devices.bench import Bench
 
+#: A start document, or a part of one.
+Metadata = dict[str, Any]
+
 _PACKAGES = ("qw-bluesky", "bluesky", "ophyd", "databroker", "tiled", "numpy", "scipy")
 # Set by the RunEngine, or read back as ours by the archive.
 _RESERVED = ("uid", "time", "scan_id", "paper_fidelity", "method", "target", "target_name")
@@ -24,26 +27,28 @@ def _versions() -> dict[str, str]:
     return found | {"python": platform.python_version()}
 
 
-def bench_metadata(bench: Bench) -> dict[str, Any]:
+def bench_metadata(bench: Bench) -> Metadata:
     return bench.start_metadata() | {"versions": dict(_versions())}
 
 
-def with_user_metadata(own: Mapping[str, Any], md: Any) -> dict[str, Any]:
+def with_user_metadata(own: Mapping[str, object], md: object) -> Metadata:
     """`own` and the user's `md`, as plain data that can be stored. Only `plan_name` may clash."""
     if md is not None and not isinstance(md, Mapping):
         raise ValueError(f"md must be a dict, not {md!r}.")
-    for key in md or {}:
+    theirs = dict(md or {})
+    for key in theirs:
         if key != "plan_name" and (key in own or key in _RESERVED):
             raise ValueError(f"The metadata key {key!r} is set by the run itself. Rename yours.")
-    merged: dict[str, Any] = _plain({**own, **(md or {})}, "md")
-    start = {"uid": "", "time": 0.0} | {key: merged[key] for key in md or {}}
-    for error in schema_validators[DocumentNames.start].iter_errors(start) if md else ():
-        key = ".".join(map(str, error.absolute_path))
-        raise ValueError(f"Bluesky does not allow this metadata for {key!r}: {error.message}.")
+    merged: Metadata = _plain({**own, **theirs}, "md")
+    if theirs:
+        start = {"uid": "", "time": 0.0} | {key: merged[key] for key in theirs}
+        for error in schema_validators[DocumentNames.start].iter_errors(start):
+            key = ".".join(map(str, error.absolute_path))
+            raise ValueError(f"Bluesky does not allow this metadata for {key!r}: {error.message}.")
     return merged
 
 
-def _plain(value: Any, where: str, depth: int = 0) -> Any:
+def _plain(value: object, where: str, depth: int = 0) -> Any:
     if depth > 32:
         raise ValueError("The metadata is nested more than 32 deep, or contains itself.")
     if isinstance(value, np.ndarray | np.generic):

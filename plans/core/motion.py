@@ -1,54 +1,54 @@
 """Moving the bench. Use these inside `restartable`, since they read."""
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
-from bluesky.utils import Msg, MsgGenerator, short_uid
+from bluesky.protocols import Movable, Triggerable
+from bluesky.utils import MsgGenerator, short_uid
 
-from qw_bluesky.devices.bench import Bench
-from qw_bluesky.devices.moves import Move, position_in
-
-
-def move(bench: Bench, moves: Sequence[Move]) -> MsgGenerator[list[float]]:
-    """Move whatever is not in place, all at once, and return where everything ended."""
-    reached: dict[int, float] = {}
-    run_ups = []
-    yield from _poll(moves)
-    for index, each in enumerate(moves):
-        if not (reading := (yield Msg("read", each.device))):
-            continue
-        position = position_in(reading, each.device)
-        # A real mount never reads back exactly, so what counts is where it was last sent.
-        sent, stood = bench.arrivals.get(each.device.name, (math.nan, math.nan))
-        undisturbed = abs(position - stood) < each.tolerance / 2
-        if each.miss(position) < 1e-6 or (undisturbed and sent == each.target):
-            reached[index] = position
-        elif position > each.run_up and not (undisturbed and sent < each.target):
-            run_ups.append(Msg("set", each.device, each.run_up))
-    pending = {index: each for index, each in enumerate(moves) if index not in reached}
-    for each in pending.values():
-        bench.arrivals.pop(each.device.name, None)
-    yield from start_and_wait(run_ups)
-    yield from start_and_wait([Msg("set", each.device, each.target) for each in pending.values()])
-    yield from _poll(pending.values())
-    for index, each in pending.items():
-        # A stopped motor can report success, so only the read-back counts.
-        if reading := (yield Msg("read", each.device)):
-            reached[index] = position_in(reading, each.device)
-            each.require_reached(reached[index])
-            bench.arrivals[each.device.name] = each.target, reached[index]
-    return [reached[index] for index in sorted(reached)]
+from qw_bluesky.devices.moves import Move, Positioner, position_in, start_moves
+from qw_bluesky.plans.core import quick
 
 
-def _poll(moves: Iterable[Move]) -> MsgGenerator[None]:
-    """Have axes that must ask their instrument do so together, and not one by one when read."""
-    polled = [each.device for each in moves if getattr(each.device, "polled", False)]
-    yield from start_and_wait([Msg("trigger", device) for device in polled])
+def move(moves: Sequence[Move]) -> MsgGenerator[list[float]]:
+    """Move whatever is not in place, all at once, and return where everything ended.
+
+    A dry run shows every move, and returns an empty list.
+    """
+    positions = yield from read_positions([each.device for each in moves])
+    if not positions:
+        yield from set_all([(each.device, each.target) for each in moves])
+        return []
+    run_ups, needed = start_moves(moves, positions)
+    yield from set_all([(each.device, each.run_up) for each in run_ups])
+    yield from set_all([(each.device, each.target) for each in needed])
+    reached = dict(zip(moves, positions, strict=True))
+    ends = yield from read_positions([each.device for each in needed])
+    for each, position in zip(needed, ends, strict=True):
+        each.confirm(position)
+        reached[each] = position
+    return list(reached.values())
 
 
-def start_and_wait(messages: Sequence[Msg]) -> MsgGenerator[None]:
-    group = short_uid("qw")
-    for message in messages:
-        yield message._replace(kwargs={"group": group})
-    if messages:
-        yield Msg("wait", group=group)
+def read_positions(devices: Sequence[Positioner]) -> MsgGenerator[list[float]]:
+    """Where each device stands. A dry run returns an empty list."""
+    # Axes that must ask their instrument do so together, and not one by one as they are read.
+    polled = [d for d in devices if getattr(d, "polled", False) and isinstance(d, Triggerable)]
+    if polled:
+        group = short_uid("poll")
+        for axis in polled:
+            yield from quick.trigger(axis, group=group)
+        yield from quick.wait(group)
+    positions = []
+    for device in devices:
+        if reading := (yield from quick.read(device)):
+            positions.append(position_in(reading, device))
+    return positions
+
+
+def set_all(targets: Sequence[tuple[Movable[float], float]]) -> MsgGenerator[None]:
+    """As ``bps.mv``, which takes seconds to prepare the moves of 200 mounts."""
+    if targets:
+        group = short_uid("set")
+        for device, value in targets:
+            yield from quick.abs_set(device, value, group=group)
+        yield from quick.wait(group)

@@ -1,24 +1,107 @@
-"""Going on after a fault, without leaving the RunEngine."""
+"""What a plan does about faults: the one policy, and the one way to wait for a fault to pass."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-from bluesky.utils import (
-    FailedPause,
-    FailedStatus,
-    IllegalMessageSequence,
-    Msg,
-    MsgGenerator,
-    RunEngineControlException,
-)
+import bluesky.plan_stubs as bps
+from bluesky.protocols import Stoppable
+from bluesky.utils import FailedPause, FailedStatus, Msg, MsgGenerator, RunEngineControlException
 
+from qw_bluesky.analysis.estimate import NoLightError
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.devices.moves import DeviceError
-from qw_bluesky.plans.core.waiting import wait
+from qw_bluesky.files import positive
+from qw_bluesky.plans.core.interruptions import sleep
 
+#: What the RunEngine throws into a plan when someone stops it.
 INTERRUPTIONS = (RunEngineControlException, FailedPause)
+
+#: Saves what a plan wants to keep of a fault that it rides out.
+FaultLog = Callable[[Exception], MsgGenerator[None]]
+
+
+class SourceLostError(NoLightError):
+    """The source has dropped out, or may have."""
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """How long a plan bears each kind of fault before it fails. By default it bears none.
+
+    Parameters
+    ----------
+    source_wait_s
+        How long the source may be off. A count that it spoiled is taken again.
+    block_wait_s
+        How long the beam may be blocked while the heralds go on.
+    jam_wait_s
+        How long a device may keep failing.
+    retry_wait_s
+        The pause before trying again, after a blocked beam, a failed device or a failed job.
+    until
+        A Unix time on the bench's clock, after which nothing is waited for.
+    """
+
+    source_wait_s: float = 0
+    block_wait_s: float = 0
+    jam_wait_s: float = 0
+    retry_wait_s: float = 30
+    until: float = math.inf
+
+    def __post_init__(self) -> None:
+        for name in ("source_wait_s", "block_wait_s", "jam_wait_s", "retry_wait_s"):
+            if getattr(self, name) != 0:
+                positive(name, getattr(self, name))
+
+    def deadline(self, fault: Exception, began: float) -> float:
+        """When to give up on a fault.
+
+        Parameters
+        ----------
+        fault
+            A `NoLightError` or a `DeviceError`.
+        began
+            When it began, on the bench's clock.
+        """
+        if isinstance(fault, SourceLostError):
+            wait_s = self.source_wait_s
+        else:
+            wait_s = self.block_wait_s if isinstance(fault, NoLightError) else self.jam_wait_s
+        return min(began + wait_s, self.until)
+
+
+def chosen_recovery(bench: Bench, recovery: Recovery | None) -> Recovery:
+    """The policy that a plan was given, or else what `Bench.waiting_for_source` asks for."""
+    if recovery is None:
+        return Recovery(source_wait_s=bench.source_wait_s)
+    if not isinstance(recovery, Recovery):
+        raise ValueError(f"recovery must be a Recovery, not {recovery!r}.")
+    return recovery
+
+
+class Trouble:
+    """One spell of faults, from the first until the step that they hinder has worked."""
+
+    def __init__(self, bench: Bench, recovery: Recovery, log: FaultLog | None = None) -> None:
+        self._bench, self._recovery, self._log = bench, recovery, log
+        self._began = bench.clock.time()
+
+    def time_left_s(self, fault: Exception) -> float:
+        """How much longer `fault` is borne. Once that time is up, it is raised."""
+        left_s = self._recovery.deadline(fault, self._began) - self._bench.clock.time()
+        if left_s <= 0:
+            raise fault
+        return left_s
+
+    def ride_out(self, fault: Exception, pause_s: float) -> MsgGenerator[None]:
+        """Say what is wrong, make the bench safe and pause, or raise if the time is up."""
+        left_s = self.time_left_s(fault)
+        yield from announce(f"{fault} Trying again.")
+        yield from settle(self._bench, min(pause_s, left_s))
+        if self._log:
+            yield from self._log(fault)
 
 
 def settle(bench: Bench, seconds: float) -> MsgGenerator[None]:
@@ -28,78 +111,24 @@ def settle(bench: Bench, seconds: float) -> MsgGenerator[None]:
     of one group of moves into whichever message comes next.
     """
     end = bench.clock.time() + seconds
-    stops = [Msg("stop", device) for device in bench.devices if hasattr(device, "stop")]
-    for message in [Msg("drop"), *stops]:
-        try:
-            yield message
-        except INTERRUPTIONS:
-            raise
-        except Exception:  # no event was half made, or a device is past answering
-            continue
+    yield from _ignoring_faults(bps.drop())
+    for device in bench.devices:
+        if isinstance(device, Stoppable):
+            yield from _ignoring_faults(bps.stop(device))
     for _ in bench.devices:
         with contextlib.suppress(FailedStatus, DeviceError):
-            return (yield from wait(bench, max(0, end - bench.clock.time())))
+            return (yield from sleep(bench.clock, max(0, end - bench.clock.time())))
 
 
-@dataclass
-class Ending:
-    """How a plan of one run ended."""
-
-    opened: bool = False
-    succeeded: bool = False
-    result: Any = None
-    reason: str = ""
-
-
-def contained(
-    plan: MsgGenerator[Any],
-    fatal: tuple[type[Exception], ...],
-    hear: Callable[[str], None] = lambda text: None,
-) -> MsgGenerator[Ending]:
-    """Run `plan`, and return its failure instead of raising it. `hear` gets what it announces.
-
-    An interruption or a `fatal` error is raised, and closes the run as aborted. Left alone,
-    ``RE.stop()`` would store half a run as a success, and a full disk as the plan's failure.
-    """
-    ending, is_open = Ending(), False
-    reply: Any = None
-    error: Exception | None = None
-    cut: Exception | None = None
-    with contextlib.closing(plan):
-        while True:
-            try:
-                message = plan.throw(error) if error else plan.send(reply)
-            except StopIteration as finished:
-                ending.result = finished.value
-                break
-            except Exception as failure:
-                ending.reason = str(failure) or repr(failure)
-                break
-            if message.command == "open_run":
-                ending.opened = is_open = True
-            elif message.command == "close_run":
-                is_open, message = False, _aborting(cut) if cut else message
-                ending.succeeded = message.kwargs.get("exit_status") in (None, "success")
-            elif message.command == "null" and "notice" in message.kwargs:
-                hear(message.kwargs["notice"])
-            try:
-                reply, error = (yield message), None
-            except Exception as thrown:
-                error = thrown
-                cut = cut or (thrown if isinstance(thrown, (*INTERRUPTIONS, *fatal)) else None)
-    if is_open:  # it was cut off as its run opened, before it could answer for closing it
-        try:
-            yield _aborting(cut) if cut else _closing("fail", ending.reason)
-        except IllegalMessageSequence:
-            ending.opened = False
-    if cut:
-        raise cut
-    return ending
+def _ignoring_faults(stub: MsgGenerator[object]) -> MsgGenerator[None]:
+    try:
+        yield from stub
+    except INTERRUPTIONS:
+        raise
+    except Exception:  # no event was half made, or a device is past answering
+        return
 
 
-def _aborting(cause: Exception) -> Msg:
-    return _closing("abort", "Interrupted." if isinstance(cause, INTERRUPTIONS) else str(cause))
-
-
-def _closing(status: str, reason: str) -> Msg:
-    return Msg("close_run", exit_status=status, reason=reason)
+def announce(text: str) -> MsgGenerator[None]:
+    """Say why nothing is happening. A campaign shows and logs it, and a RunEngine ignores it."""
+    yield Msg("null", notice=text)

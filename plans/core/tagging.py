@@ -4,8 +4,9 @@ import base64
 import functools
 from collections.abc import Sequence
 
+import bluesky.plan_stubs as bps
 import numpy as np
-from bluesky.utils import Msg, MsgGenerator
+from bluesky.utils import MsgGenerator
 
 from qw_bluesky.analysis.estimate import Count
 from qw_bluesky.devices.bench import Bench
@@ -18,8 +19,7 @@ from qw_bluesky.entropy.tags import Tags
 from qw_bluesky.plans.core.counting import read_gate
 from qw_bluesky.plans.core.events import save_values
 from qw_bluesky.plans.core.interruptions import compute, restartable
-from qw_bluesky.plans.core.motion import move, start_and_wait
-from qw_bluesky.walk.arrays import positions
+from qw_bluesky.plans.core.motion import move
 
 _TAGS_IN_EVENT = 2**17
 
@@ -64,27 +64,24 @@ def take_round(
     A pause discards the whole round, since its records must be close in time.
     """
     counter = bench.counter
-    places = (
-        [bench.coupler.moves(x) for x in positions(bench.steps)] if bench.coupler.axes else [[]]
-    )
+    points = bench.readout.points()
     order = -1 if index % 2 else 1
     gate_s = source.next_gate_s() if source else 1.0
 
     def attempt() -> MsgGenerator[tuple[list[TaggedGate], list[Count], list[Tags]]]:
         gates, counts, kept = [], [], []
-        yield from move(bench, setting)
-        yield from start_and_wait(
-            [Msg("set", counter.count_time, gate_s), Msg("set", counter.tagging, "signal")]
-        )
-        for moves in places[::order]:
-            yield from move(bench, moves)
-            yield from start_and_wait([Msg("trigger", counter)])
+        yield from move(setting)
+        yield from bps.mv(counter.count_time, gate_s, counter.tagging, "signal")
+        for point in points[::order]:
+            yield from move(point.moves)
+            yield from bps.trigger(counter, group="gate", wait=True)
             counts.append((yield from read_gate(bench)))
             if source:  # a dry run has none
                 tags = counter.take_tags()
                 read = functools.partial(source.read, tags, counts[-1][0].window_ns)
                 gates.append((yield from compute(read)))
-                kept += [tags] * keep_tags
+                if keep_tags:
+                    kept.append(tags)
         return gates[::order], [c for gate in counts[::order] for c in gate], kept[::order]
 
     return (yield from restartable(attempt))

@@ -1,25 +1,42 @@
 """Train a table and refine it on the counts: the part that every closed-loop plan shares."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 from bluesky.utils import MsgGenerator
 
 from qw_bluesky.analysis.estimate import Estimate, NoLightError
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.files import positive, whole_number
+from qw_bluesky.plans.core.counting import check_scan
 from qw_bluesky.plans.core.events import save_values
 from qw_bluesky.plans.core.interruptions import compute
-from qw_bluesky.plans.core.recording import Run, describe
-from qw_bluesky.plans.stubs import check_scan
+from qw_bluesky.plans.core.metadata import Metadata
+from qw_bluesky.plans.core.recording import Scanner, describe
+from qw_bluesky.results.types import Refined
 from qw_bluesky.training.compensation import REACHED, retrained
 from qw_bluesky.training.refinement import FIRST_COUNT_S, Refinement
 from qw_bluesky.training.steering import Steering
-from qw_bluesky.training.trainers import Training, check_learning_rate, train, untrained
+from qw_bluesky.training.trainers import (
+    Training,
+    TrainingOptions,
+    check_learning_rate,
+    trained,
+    untrained,
+)
 from qw_bluesky.walk.polarization import PolarizationLike
-from qw_bluesky.walk.table import CoinTable, as_table
+from qw_bluesky.walk.table import CoinTable, TableLike, as_table
 from qw_bluesky.walk.targets import TargetLike, resolve_target
+
+
+class _MeasuredTable(Protocol):
+    """A stored run, as far as it is something to start from."""
+
+    @property
+    def table(self) -> CoinTable | None: ...
+
+
+Start = TableLike | _MeasuredTable
 
 
 class Tuning:
@@ -47,35 +64,40 @@ class Tuning:
         self._bench, self._wanted = bench, resolve_target(target, bench.steps)
         self.target = self._wanted.probabilities
         self._goal = None if goal is None else positive("goal", goal, below=1)
-        given = 0 if isinstance(refine, bool) else whole_number("refine", refine)
-        self._rounds = given or (10 if goal else 5 if refine else 0)
+        self._rounds = 0 if isinstance(refine, bool) else whole_number("refine", refine)
+        if not self._rounds and (goal or refine):
+            self._rounds = 10 if goal else 5
         count_time_s = check_scan(bench, count_time)
         self._count_time_s = None if count_time is None else count_time_s
         self._rate = refine_learning_rate
-        self._args = {"refine": self._rounds, "goal": self._goal, "count_time": count_time}
+        self._args: Metadata = {
+            "refine": self._rounds,
+            "goal": self._goal,
+            "count_time": count_time,
+        }
 
     def train(
         self,
-        polarization: PolarizationLike | None = None,
-        method: str = "gradient",
-        start: Any = None,
-        **options: Any,
+        polarization: PolarizationLike | None,
+        options: TrainingOptions,
+        start: Start | None = None,
     ) -> MsgGenerator[None]:
-        """Find the first table, on the calibration if there is one. `options` go to `train`."""
+        """Find the first table, on the calibration if there is one."""
         bench = self._bench
+        check_learning_rate(self._rate, options.method)
         if start is None:
-            work: Callable[[], Training] = functools.partial(
-                self._train, polarization, method, options
-            )
+            self._args["start"] = None
+            training = yield from compute(lambda: self._train(polarization, options))
         else:  # a stored run brings the light that its table was made for
+            self._args["start"] = getattr(start, "uid", "a given table")
             light = getattr(start, "polarization", None) if polarization is None else polarization
             table = as_table(getattr(start, "table", start))
             bench.table_moves(table)
-            work = functools.partial(untrained, table, self.target, light, method)
-        self._training = training = yield from compute(work)
-        self.polarization = training.polarization
+            training = yield from compute(
+                lambda: untrained(table, self.target, light, options.method)
+            )
+        self._training, self.polarization = training, training.polarization
         self._steering = self._steer(self.polarization)
-        rate = check_learning_rate(self._rate, training.method, default=1.0)
         self.table = self._settable(training.table)
         self._loop = Refinement(
             self.target,
@@ -83,17 +105,17 @@ class Tuning:
             rounds=self._rounds,
             goal=self._goal,
             count_time_s=self._count_time_s,
-            learning_rate=rate if training.method == "paper" else None,
+            learning_rate=(self._rate or 1.0) if options.method == "paper" else None,
             settable=self._settable,
             countable=functools.partial(check_scan, bench),
         )
 
-    def describe(self, plan_name: str, **args: Any) -> dict[str, Any]:
+    def describe(self, plan_name: str, **args: object) -> Metadata:
         """The plan's own part of the start document."""
         own = describe(plan_name, self._wanted, self.polarization, **self._args | args)
         return own | {"method": self._training.method}
 
-    def refine(self, run: Run) -> MsgGenerator[dict[str, Any]]:
+    def refine(self, run: Scanner) -> MsgGenerator[Refined]:
         """Scan, correct and verify. Returns its part of the run's result."""
         loop = self._loop
         yield from save_values("training", {"training_fidelity": self._training.history})
@@ -121,7 +143,7 @@ class Tuning:
 
         self.table = loop.best if self.estimate else self.table
         yield from self._scan(run, "verification")
-        outcome = {"corrections": loop.corrections, "stop_reason": loop.stop_reason}
+        outcome: Refined = {"corrections": loop.corrections, "stop_reason": loop.stop_reason}
         if self._goal and self.estimate:
             outcome["goal_met"] = self.estimate.fidelity_interval(self.target)[0] >= self._goal
         return outcome
@@ -132,7 +154,7 @@ class Tuning:
         self._steering.learn(table, estimate)
         return self._settable(self._steering.correction(table, estimate, self.target))
 
-    def _scan(self, run: Run, label: str) -> MsgGenerator[None]:
+    def _scan(self, run: Scanner, label: str) -> MsgGenerator[None]:
         self.estimate = yield from run.scan(
             label, self.table, self.polarization, self.target, self._loop.count_time_s
         )
@@ -146,13 +168,13 @@ class Tuning:
         model = bench.calibration.model if bench.calibration else None
         return Steering(bench.steps, polarization, awp_deg, bench.plate_step_deg, model)
 
-    def _train(self, light: Any, method: str, options: dict[str, Any]) -> Training:
+    def _train(self, light: PolarizationLike | None, options: TrainingOptions) -> Training:
         bench = self._bench
-        found = train(self.target, None, light, method, bench.plate_step_deg, **options)
+        found = trained(self.target, light, options, bench.plate_step_deg)
         if bench.calibration is None:
             return found
         found = retrained(found, bench.calibration.model, self._steer(found.polarization))
         # Uneven efficiencies can put a target beyond circular light.
         if light is None and found.polarization != "H" and found.history[-1] < REACHED:
-            return max(found, self._train("H", method, options), key=lambda t: t.fidelity)
+            return max(found, self._train("H", options), key=lambda each: each.fidelity)
         return found

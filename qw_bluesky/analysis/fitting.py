@@ -12,6 +12,8 @@ from qw_bluesky.walk.flaws import Model
 
 
 class Observation(NamedTuple):
+    """One scan, and the angles at which it was taken."""
+
     awp_deg: Floats
     plates_deg: Floats
     estimate: Estimate
@@ -19,6 +21,8 @@ class Observation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """A fitted model, and how well it fits."""
+
     model: Model
     #: Of the scans alone, and with the priors.
     chi_squared: float

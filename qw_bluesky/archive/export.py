@@ -15,15 +15,9 @@ from qw_bluesky.archive.entry import Entry, leaves
 from qw_bluesky.archive.frames import row
 from qw_bluesky.archive.record import Record
 from qw_bluesky.files import suggestion
+from qw_bluesky.results.kinds import rows_of
 
 FORMATS = {"csv": "csv", "json": "json", "hdf5": "hdf5", "h5": "hdf5", "hdf": "hdf5"}
-_MODE_COLUMNS = {
-    "x": "positions",
-    "target": "target",
-    "measured": "measured",
-    "error": "errors",
-    "counts": "counts",
-}
 _SETTINGS = ("plan_args", "seed", "noise_seed", "versions")
 
 
@@ -127,19 +121,10 @@ def _rows(run: Record, stream: str | None) -> Iterator[dict[str, Any]]:
     about = row(Entry.of(run)) | dict(
         leaves({k: run.start[k] for k in _SETTINGS if k in run.start})
     )
-    cases = [c for c in run.result.get("cases", [run.result]) if "measured" in c]
-    if stream is None and cases:
-        data = [
-            {key: case[key] for key in ("case", "polarization", "fidelity") if key in case}
-            | {column: case[key][mode] for column, key in _MODE_COLUMNS.items()}
-            for case in cases
-            for mode in range(len(case["positions"]))
-        ]
-    elif stream is None and run.result.get("kind") == "g2":
-        columns = (run.result[key] for key in ("delays_ns", "g2", "g2_errors"))
-        data = [{"delay_ns": t, "g2": g2, "error": e} for t, g2, e in zip(*columns, strict=True)]
-    else:
-        data = run.events(stream or "primary") or [{}] * (stream is None)
+    data: Sequence[Mapping[str, Any]] = run.events(stream or "primary")
+    if stream is None:
+        data = rows_of(run.result) or data or [{}]
     for each in data:
+        # A fact of the run keeps out of the way of a column of the same name.
         rest = {f"run.{k}" if each.get(k, v) != v else k: v for k, v in about.items()}
-        yield {"scan_id": run.scan_id} | each | rest
+        yield {"scan_id": run.scan_id, **each, **rest}

@@ -42,6 +42,14 @@ def bench_key(start: Mapping[str, Any]) -> str:
     return _digest(bench_facts(start))
 
 
+def bench_name(start: Mapping[str, Any]) -> tuple[str, ...]:
+    """The part of a bench's identity that outlasts any work on its optics.
+
+    A campaign carries on after a plate's zero is corrected, but a twin's runs never count for it.
+    """
+    return tuple(str(start.get(key)) for key in ("profile", "steps", "simulated"))
+
+
 def bench_facts(start: Mapping[str, Any]) -> dict[str, object]:
     """What tells a run's bench from another, however its profile was written."""
     settings = start.get("profile_settings") or {}

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from qw_bluesky.archive.entry import Entry
+from qw_bluesky.archive.identity import bench_name
+from qw_bluesky.results.progress import Attempt, Progress
 
 _DAY_S = 24 * 3600
 
@@ -24,21 +26,22 @@ def summarize(
     rounds = dict.fromkeys(filter(None, map(_round, entries)))
     stored = {name: list(campaign(name)) for name in {key[0] for key in rounds}}
     attempts = {key: [e for e in stored[key[0]] if _round(e) == key] for key in rounds}
-    done = {key: _jobs(attempts[key], "success") for key in rounds}
+    progress = {key: _progress(attempts[key]) for key in rounds}
     statuses = [entry.status for entry in entries]
     trouble: dict[tuple[str, str], dict[str, Any]] = {}
     for entry in entries:
         if entry.status in ("fail", "abort"):
-            mended = (key := _round(entry)) and entry.campaign["job"] in done[key]
+            key = _round(entry)
+            mended = key is not None and entry.campaign["job"] in progress[key].done
             first = {"status": entry.status, "reason": entry.reason, "runs": []}
             trouble.setdefault((entry.status, cause(entry.reason)), first)["runs"].append(
-                {"scan_id": entry.scan_id, "uid": entry.uid, "done_later": bool(mended)}
+                {"scan_id": entry.scan_id, "uid": entry.uid, "done_later": mended}
             )
     return {
         "runs": len(entries),
         **{status: statuses.count(status) for status in ("success", "fail", "abort", "running")},
         "simulated": sum(bool(entry.start.get("simulated")) for entry in entries),
-        "campaigns": [_progress(attempts[key]) for key in rounds],
+        "campaigns": [_described(attempts[key], progress[key]) for key in rounds],
         "trouble": sorted(trouble.values(), key=lambda group: group["status"] != "fail"),
     }
 
@@ -68,29 +71,26 @@ def by_target(entries: Iterable[Entry]) -> list[dict[str, Any]]:
 
 def _round(entry: Entry) -> tuple[str, ...] | None:
     """Equal for the runs of one campaign on one bench, until it is begun afresh."""
-    state = entry.start.get("campaign_state")
-    if not (isinstance(state, dict) and {"name", "job"} <= entry.campaign.keys()):
-        return None
-    facts = (state.get("round"), entry.start.get("profile"), entry.start.get("simulated"))
-    return tuple(map(str, (entry.campaign["name"], *facts)))
+    if attempt := Attempt.of(entry.start, entry.status, entry.reason):
+        return str(entry.campaign["name"]), str(attempt.state["round"]), *bench_name(entry.start)
+    return None
 
 
-def _jobs(attempts: Iterable[Entry], status: str) -> set[int]:
-    return {entry.campaign["job"] for entry in attempts if entry.status == status}
+def _progress(runs: Iterable[Entry]) -> Progress:
+    in_order = sorted(runs, key=lambda entry: entry.scan_id)
+    attempts = [Attempt.of(entry.start, entry.status, entry.reason) for entry in in_order]
+    return Progress.stored([attempt for attempt in attempts if attempt])
 
 
-def _progress(attempts: Sequence[Entry]) -> dict[str, Any]:
-    latest = max(attempts, key=lambda entry: entry.scan_id)
-    state, done = latest.start["campaign_state"], _jobs(attempts, "success")
-    failed = _jobs(attempts, "fail") - done - _jobs(attempts, "running")
-    jobs = state.get("jobs", 0)
+def _described(runs: Sequence[Entry], progress: Progress) -> dict[str, object]:
+    latest = max(runs, key=lambda entry: entry.scan_id)
     return {
         "name": latest.campaign["name"],
-        "round": state.get("round", 1),
+        "round": latest.start["campaign_state"]["round"],
         "profile": latest.start.get("profile"),
-        "jobs": jobs,
-        "done": len(done),
-        "failed": sorted(failed),
-        "left": max(0, jobs - len(done) - len(failed)),
+        "jobs": progress.jobs,
+        "done": len(progress.done),
+        "failed": progress.failed,
+        "left": progress.left,
         "running": latest.status == "running",
     }

@@ -20,7 +20,7 @@ class Record:
     """
 
     def __init__(self, documents: Iterable[Document]) -> None:
-        from qw_bluesky.results.summary import summarize
+        from qw_bluesky.results.summary import result_of
 
         self.start: dict[str, Any] = {}
         self.stop: dict[str, Any] | None = None
@@ -46,10 +46,8 @@ class Record:
                     rows = [{key: data[key][i] for key in data} for i in range(len(times))]
                 self.streams.setdefault(stream, []).extend(rows)
                 self._times[stream] += times
-        outcome, scans = self.streams.get("outcome", [{}])[0], self.streams.get("scans", [])
-        finished = "bench_s" in outcome and (scans or "kind" in outcome)
         #: What the plan returned.
-        self.result: dict[str, Any] = summarize(self.start, scans, outcome) if finished else {}
+        self.result: dict[str, Any] = result_of(self.start, self.streams)
 
     @property
     def uid(self) -> str:
@@ -107,7 +105,13 @@ class Record:
         return self.result.get("polarization", self.start.get("polarization"))
 
     def events(self, stream: str) -> list[dict[str, Any]]:
-        """A stream's events, each with its Unix time on the wall clock as ``event_time``."""
+        """A stream's events, each with its Unix time on the wall clock as ``event_time``.
+
+        Parameters
+        ----------
+        stream
+            Its name, such as ``"primary"``.
+        """
         pairs = zip(self._times[stream], self.streams.get(stream, []), strict=True)
         return [{"event_time": time} | data for time, data in pairs]
 

@@ -58,8 +58,9 @@ def campaign(
         - {plan: measure_g2}
 
     A job takes the arguments of train_and_measure, or of the plan that it names: measure,
-    reproduce_paper, hold, calibrate, align_coupler, measure_g2 or home. It may also have a sweep
-    and a repeat. The file's other keys are retries, retry_wait_s, source_wait_s, webhook and md.
+    reproduce_paper, hold, calibrate, align_coupler, measure_g2, generate, home or one of your own.
+    It may also have a sweep and a repeat. The file's other keys are retries, retry_wait_s,
+    source_wait_s, webhook and md.
 
     The exit status is 1 if a job failed or the disk is full, 2 for a mistake in the file, and 130
     after Ctrl-C or SIGTERM.
@@ -68,10 +69,9 @@ def campaign(
     from qw_bluesky.lab.rehearsal import list_jobs
     from qw_bluesky.lab.session import open_lab
     from qw_bluesky.plans.campaigns.file import read_campaign
-    from qw_bluesky.plans.campaigns.jobs import job_plans
     from qw_bluesky.plans.campaigns.plan import campaign as plan
 
-    read_campaign(file, job_plans())  # a bad file need not wait for the instruments
+    read_campaign(file)  # a bad file need not wait for the instruments
     with (
         contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout),
         open_lab(profile, data, seed, steps=steps, realtime=realtime or None) as lab,

@@ -127,10 +127,10 @@ def home(
     as_json: options.Json = False,
 ) -> None:
     """Send the mounts and the stage to their reference marks."""
-    from qw_bluesky.plans import homing
+    from qw_bluesky.plans import home as plan
 
     with opened_lab(profile, data, seed, quiet=as_json) as lab:
-        result = run_plan(lab, homing.home(names))
+        result = run_plan(lab, plan(names))
     if as_json:
         return options.print_json(result)
     for what, which in result.items():

@@ -2,9 +2,8 @@
 
 import contextlib
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,17 +12,15 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from qw_bluesky.display.kinds import view_of
-from qw_bluesky.display.view import headline
-from qw_bluesky.results.summary import decode_outcome, summarize
+from qw_bluesky.display.text import headline
+from qw_bluesky.results.kinds import Row, Streams, kind_of
+from qw_bluesky.results.summary import result_so_far
 from qw_bluesky.walk.arrays import positions
 from qw_bluesky.walk.table import CoinTable
 
 SIZE_IN = (12.5, 4.0)
 BLUE, RED = "#4c86b8", "#c0392b"
 _MOST_LABELLED_STEPS = 7
-
-Row = Mapping[str, Any]
 
 
 def check_figure_path(path: str | os.PathLike[str]) -> Path:
@@ -51,60 +48,19 @@ def new_figure(
         figure.savefig(path, dpi=110)
 
 
-def draw_run(figure: Figure, start: dict[str, Any], streams: Mapping[str, Sequence[Row]]) -> None:
+def draw_run(figure: Figure, start: Row, streams: Streams) -> None:
     """Draw as much of a run as there is."""
     figure.clear()
     figure.set_layout_engine("constrained")
-    scans, training = streams.get("scans", []), streams.get("training", [])
     unfinished = "" if streams.get("outcome") else ", unfinished"
     figure.suptitle(headline(start) + unfinished, parse_math=False)
-    outcome = decode_outcome(streams["outcome"][0]) if streams.get("outcome") else {}
-    if view := view_of(outcome):
-        view.draw(figure, summarize(start, scans, streams["outcome"][0]), streams)
-        return
-    if "paper_fidelity" in start:
-        for axes, scan in zip(figure.subplots(2, 4, sharex=True).flat, scans, strict=False):
-            draw_bars(axes, scan)
-            paper = start["paper_fidelity"].get(scan["label"])
-            beside = f" (paper {paper})" if paper else ""
-            axes.set_title(f"{scan['label']}: F = {scan['fidelity']:.3f}{beside}", fontsize=10)
-            axes.label_outer(remove_inner_ticks=False)
-            axes.tick_params(labelleft=True)
-        return
-    panels = list(figure.subplots(1, 3 if training else 2))
-    if training:
-        _draw_progress(panels.pop(0), training[0]["training_fidelity"], scans)
-    if not scans:
-        for axes in panels:
-            axes.set_axis_off()
-        panels[0].text(0.5, 0.5, "No finished scan", ha="center")
-        return
-    last = scans[-1]
-    _draw_triangle(panels[0], CoinTable(last["plate_angles_deg"]))
-    draw_bars(panels[1], last)
-    panels[1].legend(frameon=False, ncols=2, loc="upper center")
-    panels[1].set_title(
-        f"F = {last['fidelity']:.4f} (95 %: {last['fidelity_low']:.4f} to "
-        f"{last['fidelity_high']:.4f})"
-    )
+    result = result_so_far(start, streams)
+    draw = kind_of(result).draw or kind_of({}).draw  # any run's scans can be drawn
+    if draw:
+        draw(figure, result, streams)
 
 
-def _draw_progress(axes: Axes, history: Sequence[float], scans: Sequence[Row]) -> None:
-    floor = 1e-6  # an exact table has no place on a logarithmic axis
-    marker = "o" if len(history) < 40 else None
-    axes.semilogy(np.maximum(1 - np.array(history), floor), marker=marker, ms=4, color=BLUE)
-    axes.set(xlabel="training iteration", ylabel="1 - F")
-    axes.xaxis.label.set_color(BLUE)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    if scans:
-        top = axes.twiny()
-        measured = [max(1 - scan["fidelity"], floor) for scan in scans]
-        top.semilogy(range(1, len(scans) + 1), measured, "s--", ms=4, color=RED)
-        top.set_xlabel("scan on the bench", color=RED)
-        top.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-
-
-def _draw_triangle(axes: Axes, table: CoinTable) -> None:
+def draw_table(axes: Axes, table: CoinTable) -> None:
     sites = [(x, row + 1) for row in range(table.steps) for x in positions(row)]
     ratios = np.concatenate(table.ratios)
     corners = np.array([(-1, -0.5), (1, -0.5), (1, 0.5), (-1, 0.5)])

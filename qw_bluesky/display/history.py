@@ -13,7 +13,7 @@ from matplotlib.ticker import EngFormatter
 
 from qw_bluesky.archive.record import Record
 from qw_bluesky.archive.series import TrendPoint
-from qw_bluesky.display.view import headline, printable
+from qw_bluesky.display.text import headline, printable
 
 TREND_SIZE_IN = (11.0, 5.5)
 # Red is kept for failures, and grey for the targets past these.
@@ -27,7 +27,8 @@ def draw_trend(figure: Figure, points: Sequence[TrendPoint]) -> None:
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=(3, 2))
     simulated = {point.simulated for point in points}
     measured = [point for point in points if point.fidelity is not None or point.rate_hz]
-    names = [p.label + " [SIMULATED]" * (p.simulated and len(simulated) > 1) for p in measured]
+    is_mixed = len(simulated) > 1
+    names = [f"{p.label} [SIMULATED]" if p.simulated and is_mixed else p.label for p in measured]
     colours = dict(zip((n for n, _ in Counter(names).most_common()), _COLOURS, strict=False))
     groups: dict[str, list[TrendPoint]] = {}
     for name, point in zip(names, measured, strict=True):
@@ -49,7 +50,7 @@ def draw_trend(figure: Figure, points: Sequence[TrendPoint]) -> None:
     _frame_in_time(top, bottom, _dates(points))
     _stretch(top, [point.fidelity for point in measured if point.fidelity is not None])
     _legend(figure, handles)
-    mark = {0: "", 1: " [SIMULATED]", 2: " [partly SIMULATED]"}[len(simulated) * any(simulated)]
+    mark = " [partly SIMULATED]" if is_mixed else " [SIMULATED]" if any(simulated) else ""
     figure.suptitle(f"Fidelity and count rate{mark}")
 
 

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 from bluesky.callbacks.core import CallbackBase
 from bluesky.utils import DuringTask
 
-from qw_bluesky.display.text import ending_text
-from qw_bluesky.display.view import headline
+from qw_bluesky.display.text import ending_text, headline
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

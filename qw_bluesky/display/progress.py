@@ -8,8 +8,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-from qw_bluesky.display.text import grid
-from qw_bluesky.display.view import printable
+from qw_bluesky.display.text import grid, printable
 
 _BAR = 20
 

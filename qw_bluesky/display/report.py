@@ -18,8 +18,8 @@ from qw_bluesky.archive.entry import Entry, leaves
 from qw_bluesky.archive.record import Record
 from qw_bluesky.display.figures import SIZE_IN, draw_run
 from qw_bluesky.display.history import TREND_SIZE_IN, draw_trend
-from qw_bluesky.display.text import job_text, run_text
-from qw_bluesky.display.view import headline
+from qw_bluesky.display.text import headline, job_text, run_text
+from qw_bluesky.results.kinds import kind_of, summary_of
 
 _SKETCH_SIZE = (120, 32)
 log = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ def render(
             {
                 "entry": entry,
                 "sketch": _sketch(run),
-                "g2": (run.result["g2_0"], run.result["g2_0_error"]) if entry.kind == "g2" else (),
+                "summary": summary_of(run.result) if kind_of(run.result).summary else "",
                 "metadata": [f"{key}: {value}" for key, value in leaves(frames.metadata(entry))],
                 "figure": _run_figure(run) if has_figure and entry.uid in pictured else None,
                 "left_out": has_figure and entry.uid not in pictured,

@@ -15,7 +15,15 @@ if TYPE_CHECKING:
 def plot_robustness(
     spreads: Robustness | Mapping[str, Robustness], path: str | os.PathLike[str] | None = None
 ) -> "Figure":
-    """Histograms of what `robustness` found, by name: on screen, or into `path`."""
+    """Histograms of the fidelities that `robustness` found.
+
+    Parameters
+    ----------
+    spreads
+        One of its results, or several by name.
+    path
+        A .png, .pdf or .svg file. By default the figure is shown on screen.
+    """
     from qw_bluesky.display.figures import new_figure
 
     spreads = spreads if isinstance(spreads, Mapping) else {"table": spreads}

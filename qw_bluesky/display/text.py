@@ -1,17 +1,38 @@
 """Runs and tables as text."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from qw_bluesky.display.kinds import view_of
-from qw_bluesky.display.view import RunView, headline, printable
+from qw_bluesky.results.kinds import Row, kind_of
 
 if TYPE_CHECKING:
     from qw_bluesky.archive.entry import Entry
+    from qw_bluesky.archive.record import Record
     from qw_bluesky.walk.table import CoinTable
 
 _MOST_ROWS_SHOWN = 12
+
+
+def printable(text: object) -> str:
+    """A user's text without the control characters that a terminal would obey."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", str(text))
+
+
+def headline(start: Row) -> str:
+    """Which run this is, and whether it was simulated."""
+    details = [start.get(key) for key in ("target_name", "polarization", "method")]
+    what = ", ".join(str(detail) for detail in details if detail)
+    return printable(
+        f"Run {start.get('scan_id', '')}: {start.get('plan_name') or 'a plan'}"
+        + (f" ({what})" if what else "")
+        + (" [SIMULATED]" if start.get("simulated") else "")
+    )
+
+
+def position_text(x: int) -> str:
+    return f"{x:+d}" if x else " 0"
 
 
 def grid(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -30,66 +51,49 @@ def table_text(table: "CoinTable") -> str:
     return "\n".join(["Plate angles in degrees, -x to +x:", *triangle])
 
 
-def fidelity_text(result: Mapping[str, Any]) -> str:
+def fidelity_text(result: Row) -> str:
     low, high = result["fidelity_interval"]
     return f"{result['fidelity']:.4f} (95 %: {low:.4f} to {high:.4f})"
 
 
-def run_text(run: RunView) -> str:
+def run_text(run: "Record") -> str:
     """Everything that a person wants to know of a run."""
-    from qw_bluesky.walk.table import CoinTable
-
-    start, result = run.start, run.result
-    parts = [f"{headline(start)}  uid {start['uid'][:8]}"]
+    lines = [f"{headline(run.start)}  uid {run.uid[:8]}"]
     for kind in ("calibration", "alignment"):
-        if uid := start.get(f"{kind}_uid"):
-            parts[0] += f"\nWith the {kind} of run {printable(uid)[:8]}."
-    if not result:
-        counts = len(run.streams.get("primary", []))
-        return f"{parts[0]}\n{ending_text(run.stop)} It has {counts} primary events."
-    if view := view_of(result):
-        return f"{parts[0]}\n\n{view.text(result)}"
-    if "cases" in result:
-        parts.append(paper_text(result["cases"]))
+        if uid := run.start.get(f"{kind}_uid"):
+            lines.append(f"With the {kind} of run {printable(uid)[:8]}.")
+    if run.result:
+        text = kind_of(run.result).text or _keys_and_values
+        lines += ["", text(run.result)]
     else:
-        columns = [result[key] for key in ("positions", "target", "measured", "errors", "counts")]
-        rows = [
-            (f"{x:+d}" if x else " 0", f"{target:.4f}", f"{p:.4f} +/- {error:.4f}", count)
-            for x, target, p, error, count in zip(*columns, strict=True)
-        ]
-        parts += [
-            table_text(CoinTable.from_angles(result["plate_angles_deg"])),
-            grid(["x", "target", "measured", "counts"], rows),
-            f"Fidelity {fidelity_text(result)}\n"
-            f"Classical fidelity {result['classical_fidelity']:.6f}, "
-            f"total variation {result['total_variation']:.4f}",
-        ]
-    last = f"Scans: {result['scans']}, with {result['counting_s']:.1f} s of counting"
-    last += f" in {result['bench_s']:.1f} s of bench time."
-    if result["scans"] > 1 and "stop_reason" in result:
-        last += f"\nCorrections: {result['corrections']}. Stopped: {result['stop_reason']}."
-    if "goal_met" in result:
-        verdict = "confirms" if result["goal_met"] else "does NOT confirm"
-        last += f"\nThe last scan {verdict} the goal."
-    return "\n\n".join([*parts, last])
+        counts = len(run.streams.get("primary", []))
+        lines.append(f"{ending_text(run.stop)} It has {counts} primary events.")
+    return "\n".join(lines)
 
 
-def ending_text(stop: Mapping[str, Any] | None) -> str:
+def _keys_and_values(result: Row) -> str:
+    return grid(["key", "value"], [(key, _cell(value, 60)) for key, value in result.items()])
+
+
+def cost_text(result: Row) -> str:
+    return (
+        f"Scans: {result['scans']}, with {result['counting_s']:.1f} s of counting "
+        f"in {result['bench_s']:.1f} s of bench time."
+    )
+
+
+def ending_text(stop: Row | None) -> str:
     if stop is None:
         return "Still running."
     reason = printable(stop.get("reason") or "").rstrip(".")
     return f"Ended with status '{stop['exit_status']}'" + (f": {reason}." if reason else ".")
 
 
-def paper_text(cases: Sequence[Mapping[str, Any]]) -> str:
-    rows = [(c["case"], fidelity_text(c), c["paper_fidelity"] or "not given") for c in cases]
-    return grid(["case", "fidelity", "paper"], rows)
-
-
 def entries_text(entries: Sequence["Entry"]) -> str:
     """One line for each run."""
     header = ["id", "uid", "started", "plan", "target", "pol", "fidelity", "status", "data", "job"]
-    shown = len(header) - (not any(entry.campaign for entry in entries))
+    if not any(entry.campaign for entry in entries):
+        header.remove("job")
     rows = [
         (
             entry.scan_id,
@@ -102,19 +106,23 @@ def entries_text(entries: Sequence["Entry"]) -> str:
             entry.status,
             "simulated" if entry.start.get("simulated") else "real",
             job_text(entry),
-        )[:shown]
+        )[: len(header)]
         for entry in entries
     ]
-    return grid(header[:shown], rows)
+    return grid(header, rows)
 
 
 def job_text(entry: "Entry") -> str:
     return " ".join(str(entry.campaign[key]) for key in ("name", "job") if key in entry.campaign)
 
 
-def comparison_text(ids: Sequence[int], rows: Mapping[str, Sequence[Any]]) -> str:
-    def cell(value: Any) -> str:
-        text = f"{value:.5g}" if isinstance(value, float) else "" if value is None else str(value)
-        return text if len(text) <= 40 else f"{text[:37]}..."
+def comparison_text(ids: Sequence[int], rows: Mapping[str, Sequence[object]]) -> str:
+    cells = [[key, *(_cell(value, 40) for value in values)] for key, values in rows.items()]
+    return grid(["run", *map(str, ids)], cells)
 
-    return grid(["run", *map(str, ids)], ([key, *map(cell, rows[key])] for key in rows))
+
+def _cell(value: object, width: int) -> str:
+    if value is None:
+        return ""
+    text = f"{value:.5g}" if isinstance(value, float) else str(value)
+    return text if len(text) <= width else f"{text[: width - 3]}..."

@@ -30,7 +30,7 @@ from qw_bluesky.lab.profile import (
     maker_for,
     plate_names,
 )
-from qw_bluesky.plans.stubs import check_scan
+from qw_bluesky.plans.core.counting import check_scan
 
 #: An Elliptec bus takes 16 modules.
 BUS_SIZE = 16

@@ -10,17 +10,20 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock
 
+from qw_bluesky.archive.identity import bench_name
 from qw_bluesky.archive.journal import StorageError
 from qw_bluesky.devices.bench import Bench
-from qw_bluesky.display.view import printable
+from qw_bluesky.display.text import printable
 from qw_bluesky.lab.runs import Run, Runs
 from qw_bluesky.lab.webhook import Webhook
 from qw_bluesky.plans.campaigns.file import Campaign
-from qw_bluesky.plans.campaigns.ledger import Attempt, Event, Ledger, Progress
+from qw_bluesky.plans.campaigns.ledger import CampaignProgress, Event, Ledger
+from qw_bluesky.results.progress import Attempt
+from qw_bluesky.walk.polarization import PolarizationLike
+from qw_bluesky.walk.targets import TargetLike
 
 _POSTED = ("retry", "failed", "stopped", "interrupted", "end")
 _MOST_FAILURES_POSTED = 10  # a dead bench fails every job
@@ -43,19 +46,16 @@ class LabLedger(Ledger):
         self._webhook: Webhook | None = None
         self._heard: Counter[Event] = Counter()
 
-    def attempts(self, campaign: Campaign) -> Iterator[Attempt]:
-        # A rehearsal on a twin must not pass for the real bench's work.
-        bench = self._bench
-        ours = [bench.metadata.get("profile"), bench.steps, bench.simulated]
-        for run in reversed(self._runs.entries(campaign=campaign.name)):
-            start = run.start
-            if "campaign_state" not in start:  # a user's own metadata
-                continue
-            theirs = [start.get(key) for key in ("profile", "steps", "simulated")]
-            if start["campaign"]["name"] == campaign.name and theirs == ours:
-                yield Attempt.of(start, run.status, run.reason)
+    def attempts(self, campaign: Campaign) -> list[Attempt]:
+        bench = bench_name(self._bench.start_metadata())
+        attempts = [
+            Attempt.of(run.start, run.status, run.reason)
+            for run in reversed(self._runs.entries(campaign=campaign.name))
+            if run.campaign["name"] == campaign.name and bench_name(run.start) == bench
+        ]
+        return [attempt for attempt in attempts if attempt]
 
-    def best(self, target: Any, polarization: Any) -> Run | None:
+    def best(self, target: TargetLike, polarization: PolarizationLike | None) -> Run | None:
         with contextlib.suppress(ValueError):
             return self._runs.best(target, polarization=polarization)
         return None
@@ -65,9 +65,9 @@ class LabLedger(Ledger):
 
     def webhook(self, campaign: Campaign) -> Webhook | None:
         written = campaign.settings.webhook
-        url = self.webhook_url or (written and written.get_secret_value())
-        url = url or os.environ.get("QW_WEBHOOK")
-        return Webhook(str(url), self._complain) if url else None
+        from_file = written.get_secret_value() if written else None
+        url = self.webhook_url or from_file or os.environ.get("QW_WEBHOOK")
+        return Webhook(url, self._complain) if url else None
 
     @contextlib.contextmanager
     def running(self, campaign: Campaign) -> Iterator[None]:
@@ -96,20 +96,17 @@ class LabLedger(Ledger):
             if webhook:
                 webhook.close()
 
-    def note(self, event: Event, text: str, progress: Progress) -> None:
+    def note(self, event: Event, text: str, progress: CampaignProgress) -> None:
         text, jobs = printable(text), len(progress.campaign.jobs)
         self._write(text if event != "start" else f"{text} starts.")
         self._heard[event] += 1
         if self._webhook and event in _POSTED and self._heard[event] <= _MOST_FAILURES_POSTED:
-            mark = "[SIMULATED] " * self._bench.simulated
+            mark = "[SIMULATED] " if self._bench.simulated else ""
             line = text if event == "end" else f"{mark}{progress.campaign.name}: {text}"
-            summary = progress.summary()
-            self._webhook.post(
-                summary
-                | {"event": event, "simulated": self._bench.simulated}
-                | {"failed": summary["failed"][:_MOST_FAILURES_POSTED]}
-                | {"text": html.escape(line, quote=False)}  # chat servers read it as markup
-            )
+            message = {**progress.summary(), "event": event, "simulated": self._bench.simulated}
+            message["failed"] = progress.summary()["failed"][:_MOST_FAILURES_POSTED]
+            message["text"] = html.escape(line, quote=False)  # chat servers read it as markup
+            self._webhook.post(message)
         if self.display:
             # A terminal that has gone, or that lacks a letter, must not end the night.
             with contextlib.suppress(OSError, UnicodeError):

@@ -1,6 +1,7 @@
 """How long a campaign should take, found by doing its jobs on a twin."""
 
 import contextlib
+import dataclasses
 import datetime
 from typing import Any
 
@@ -12,14 +13,15 @@ from qw_bluesky.lab.assembly import assemble
 from qw_bluesky.lab.engine import event_loop
 from qw_bluesky.lab.profile import load_profile
 from qw_bluesky.lab.session import Lab
-from qw_bluesky.plans.campaigns.file import time_of_day
-from qw_bluesky.plans.campaigns.items import Job
+from qw_bluesky.plans.campaigns.file import next_time, time_of_day
+from qw_bluesky.plans.campaigns.items import CampaignJob
 from qw_bluesky.plans.campaigns.jobs import checked_campaign, job_plan
-from qw_bluesky.plans.campaigns.ledger import Progress
-from qw_bluesky.plans.campaigns.plan import next_time_s
+from qw_bluesky.plans.campaigns.ledger import CampaignProgress
+from qw_bluesky.plans.core.recovery import Recovery
 
 # These hardly change a job's time, so a long sweep of them needs one rehearsal.
-_NO_MATTER = ("target", "table", "start", "polarization")
+_MINOR_ARGUMENTS = ("target", "table", "start", "polarization", "output")
+_NUMBERS_REHEARSED = 100_000
 _G2_S = 10.0
 _PACE = (
     *("pair_rate_hz", "herald_efficiency", "signal_efficiency"),
@@ -34,19 +36,19 @@ def list_jobs(
     night = checked_campaign(file, lab.bench)
     lab.campaigns.webhook(night)
     stored = lab.campaigns.attempts(night)
-    progress = Progress(night, stored, again=again, retry_failed=retry_failed)
+    progress = CampaignProgress(night, stored, again=again, retry_failed=retry_failed)
     start_s = now_s = lab.bench.clock.time()
-    end_s = next_time_s(night.settings.until if until is None else time_of_day(until), now_s)
+    end_s = next_time(night.settings.until if until is None else time_of_day(until), now_s)
     times_s = _rehearse(lab, night.different_jobs)
     jobs = []
     for number, job in enumerate(night.jobs):
         time_s = times_s[job]
-        if not progress.is_due(number):
+        if not progress.is_wanted(number):
             state = "done" if number in progress.done else "failed"
         elif now_s >= end_s:
             state = "too late"
         else:
-            time_s = min(time_s, end_s - now_s) if job.plan == "hold" else time_s
+            time_s = min(time_s, end_s - now_s) if "duration_h" in job.args else time_s
             state, now_s = "to do", now_s + time_s
         row = {"job": number, "plan": job.plan, "label": job.label, "state": state}
         jobs.append(row | {"estimated_s": round(time_s, 1)})
@@ -72,23 +74,33 @@ def _pace(lab: Lab) -> dict[str, float]:
     return {}
 
 
-def _rehearse(lab: Lab, jobs: list[Job]) -> dict[Job, float]:
-    stand_in = "array" if lab.bench.stage is None else "sim"
+def _rehearse(lab: Lab, jobs: list[CampaignJob]) -> dict[CampaignJob, float]:
+    stand_in = "array" if lab.bench.readout.is_array else "sim"
     bench, _ = assemble(load_profile(stand_in, steps=lab.bench.steps, noise_seed=0, **_pace(lab)))
-    engine = RunEngine(loop=event_loop(), context_managers=[])
+    engine = RunEngine(loop=event_loop(), context_managers=[], call_returns_result=True)
     by_kind: dict[str, float] = {}
 
-    def time_s(job: Job) -> float:
-        if job.plan == "hold":
+    def rehearse(job: CampaignJob) -> float:
+        start_s, unrehearsed = bench.clock.time(), 0
+        if job.plan == "generate":  # a part of it, and a twin's numbers go into nobody's file
+            count = min(job.args["count"], _NUMBERS_REHEARSED)
+            unrehearsed = job.args["count"] - count
+            job = dataclasses.replace(job, args=job.args | {"count": count, "output": len})
+        with contextlib.suppress(RuntimeError, ValueError):  # it took this long to fail
+            done: Any = engine(job_plan(job, bench, {}, Recovery()))
+            if unrehearsed:
+                start_s -= unrehearsed / done.plan_result["delivered_hz"]
+        return bench.clock.time() - start_s
+
+    def time_s(job: CampaignJob) -> float:
+        if "duration_h" in job.args:
             return 3600 * float(job.args["duration_h"])
         if job.plan == "measure_g2":  # a twin takes about as long to make tags as a bench does
             return float(job.args.get("count_time") or _G2_S)
-        kind = repr([job.plan, *sorted(i for i in job.args.items() if i[0] not in _NO_MATTER)])
+        arguments = sorted(item for item in job.args.items() if item[0] not in _MINOR_ARGUMENTS)
+        kind = repr([job.plan, arguments])
         if kind not in by_kind:
-            start_s = bench.clock.time()
-            with contextlib.suppress(RuntimeError, ValueError):  # it took this long to fail
-                engine(job_plan(job, bench, {}))
-            by_kind[kind] = bench.clock.time() - start_s
+            by_kind[kind] = rehearse(job)
         return by_kind[kind]
 
     with contextlib.closing(bench):

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import os
 import sys
-from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -18,15 +17,15 @@ from qw_bluesky.archive.catalog.shared import SharedCatalog
 from qw_bluesky.archive.catalog.uploader import Uploader
 from qw_bluesky.archive.index import Index
 from qw_bluesky.archive.journal import Journal, data_folder
-from qw_bluesky.devices.bench import as_current
 from qw_bluesky.lab.assembly import assemble
 from qw_bluesky.lab.calibrations import restore_calibration
 from qw_bluesky.lab.campaigns import LabLedger
 from qw_bluesky.lab.engine import WhileWaiting, event_loop
 from qw_bluesky.lab.profile import Profile, load_profile
 from qw_bluesky.lab.runs import Runs
-from qw_bluesky.plans.campaigns.ledger import keeping
-from qw_bluesky.plans.core.metadata import bench_metadata, with_user_metadata
+from qw_bluesky.plans.campaigns.ledger import attach_ledger
+from qw_bluesky.plans.core.context import BenchLink
+from qw_bluesky.plans.core.metadata import Metadata, bench_metadata, with_user_metadata
 
 if TYPE_CHECKING:
     from databroker.v1 import Broker
@@ -40,7 +39,7 @@ class Lab:
     RE
         Stores every run. ``RE(plan).plan_result`` is what the plan returned.
     bench
-        The devices. Plans use it unless they are given another.
+        The devices. Plans on this `RE` use it unless they are given another.
     db, runs
         The stored runs, through databroker and as typed results.
     twin
@@ -78,9 +77,10 @@ class Lab:
             self.RE.subscribe(journal)  # first, so that no other subscriber's failure costs data
             for name in ("start", "stop"):
                 self.RE.subscribe(copier, name)
-            stack.enter_context(as_current(self.bench))
+            self._link = BenchLink(self.bench)
+            stack.enter_context(self._link.attached(self.RE))
             self.campaigns = LabLedger(self.bench, self.runs, self.data_dir)
-            stack.enter_context(keeping(self.bench, self.campaigns))
+            stack.enter_context(attach_ledger(self.bench, self.campaigns))
             self._exit = stack.pop_all()
 
     @functools.cached_property
@@ -90,7 +90,13 @@ class Lab:
         return JournalBroker(self._catalog)
 
     def watch(self, *, plot: bool = False) -> None:
-        """Print each scan as it ends, with progress bars on a terminal and a plot if asked."""
+        """Print each scan as it ends, with progress bars on a terminal.
+
+        Parameters
+        ----------
+        plot
+            Also keep a figure up to date.
+        """
         from qw_bluesky.display.live import LivePlot, LiveScans
         from qw_bluesky.display.progress import print_progress
 
@@ -120,15 +126,15 @@ class Lab:
     def __repr__(self) -> str:
         return f"<Lab {self.profile.name!r}: {self.bench!r}, data in {self.data_dir}>"
 
-    def _complete(self, md: Any) -> dict[str, Any]:
+    def _complete(self, md: Any) -> Metadata:
         """Check what was passed as ``RE(plan, key=value)``, and mark other people's plans too."""
-        per_call, *others = md.maps
-        own: Mapping[str, Any] = {k: v for layer in reversed(others) for k, v in layer.items()}
-        if "bench" in own:
-            return {**own, **with_user_metadata(others[0], per_call)}
+        per_call, from_plan, *others = md.maps
+        declared = self._link.take_declared()
+        if declared and "bench" in from_plan:
+            return {**md, **with_user_metadata(from_plan, per_call)}
         ours = bench_metadata(self.bench)
-        marks = {"simulated": ours["simulated"], "scan_id": others[-1]["scan_id"]}
-        return {**ours, **md, **marks}
+        simulated = ours["simulated"] or md.get("simulated") is True
+        return {**ours, **md, "simulated": simulated, "scan_id": others[-1]["scan_id"]}
 
 
 def _catalog_and_copier(

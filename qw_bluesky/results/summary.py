@@ -1,9 +1,11 @@
-"""A run's numbers as plain data. Plans return them, and the archive rebuilds the same ones."""
+"""From a run's documents to its result. A plan and the archive both use it, so they agree."""
 
 import json
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from qw_bluesky.results.kinds import Row, Streams
+from qw_bluesky.results.types import Measurement
 from qw_bluesky.walk.arrays import Floats, positions
 from qw_bluesky.walk.metrics import classical_fidelity, fidelity, total_variation
 from qw_bluesky.walk.table import CoinTable
@@ -11,10 +13,8 @@ from qw_bluesky.walk.table import CoinTable
 if TYPE_CHECKING:
     from qw_bluesky.analysis.estimate import Estimate
 
-Row = Mapping[str, Any]
 
-
-def score(estimate: "Estimate", target: Floats) -> dict[str, Any]:
+def score(estimate: "Estimate", target: Floats) -> dict[str, object]:
     """The measured part of one event in the ``scans`` stream."""
     measured = estimate.probabilities
     low, high = estimate.fidelity_interval(target)
@@ -33,50 +33,69 @@ def score(estimate: "Estimate", target: Floats) -> dict[str, Any]:
     }
 
 
-def encode_outcome(outcome: Row) -> dict[str, Any]:
+def encode_outcome(outcome: Mapping[str, object]) -> dict[str, object]:
     """The one event of the ``outcome`` stream. Whatever is not a scalar goes in as JSON text."""
-    return dict(
-        (key, value)
-        if type(value) in (bool, int, float, str)
-        else (f"{key}_json", json.dumps(value, allow_nan=False))
-        for key, value in outcome.items()
-    )
+    event: dict[str, object] = {}
+    for key, value in outcome.items():
+        plain = value.tolist() if hasattr(value, "tolist") else value
+        if type(plain) in (bool, int, float, str):
+            event[key] = plain
+        else:
+            event[f"{key}_json"] = json.dumps(plain, default=lambda part: part.tolist())
+    return event
 
 
-def decode_outcome(event: Row) -> dict[str, Any]:
-    return {
-        key.removesuffix("_json"): json.loads(value) if key.endswith("_json") else value
-        for key, value in event.items()
-    }
+def result_of(start: Row, streams: Streams) -> dict[str, Any]:
+    """What a run's plan returned. It is empty until one of our plans has finished."""
+    outcome = streams["outcome"][0] if streams.get("outcome") else {}
+    if "bench_s" in outcome and (streams.get("scans") or "kind" in outcome):
+        return result_so_far(start, streams)
+    return {}
 
 
-def summarize(start: Row, scans: Sequence[Row], outcome: Row) -> dict[str, Any]:
-    """The result of a finished run, from its start document and its two summary streams."""
-    one_gate = start.get("motors") == []  # a detector at each mode
+def result_so_far(start: Row, streams: Streams) -> dict[str, Any]:
+    """As much of the result as the streams hold."""
+    scans = streams.get("scans", [])
+    is_array = start.get("motors") == []
+    gates = [1 if is_array else len(scan["counts"]) for scan in scans]
     result = {
         "uid": start["uid"],
-        "simulated": start["simulated"],
+        "simulated": start.get("simulated", False),
         "method": start.get("method"),
         "scans": len(scans),
-        "counting_s": sum(s["count_time_s"] * (1 if one_gate else len(s["counts"])) for s in scans),
+        "counting_s": sum(n * scan["count_time_s"] for n, scan in zip(gates, scans, strict=True)),
     }
-    outcome = decode_outcome(outcome)
-    if "kind" in outcome:
-        return result | (_expand(scans[-1]) if scans else {}) | outcome
-    result |= outcome
-    if "paper_fidelity" not in start:
-        return result | _expand(scans[-1])
-    paper = start["paper_fidelity"]
-    cases = [{"case": s["label"], "paper_fidelity": paper.get(s["label"])} for s in scans]
-    return result | {"cases": [case | _expand(s) for case, s in zip(cases, scans, strict=True)]}
+    if "paper_fidelity" in start:
+        result["cases"] = _cases(scans, start["paper_fidelity"])
+    elif scans:
+        result |= _measurement(scans[-1])
+    for event in streams.get("outcome", [])[:1]:
+        for key, value in event.items():
+            is_json = key.endswith("_json")
+            result[key.removesuffix("_json")] = json.loads(value) if is_json else value
+    return result
 
 
-def _expand(scan: Row) -> dict[str, Any]:
+def _cases(scans: Sequence[Row], paper: Mapping[str, float]) -> list[Row]:
+    return [
+        {"case": scan["label"], "paper_fidelity": paper.get(scan["label"]), **_measurement(scan)}
+        for scan in scans
+    ]
+
+
+def _measurement(scan: Row) -> Measurement:
     table = CoinTable(scan["plate_angles_deg"])
-    same = "polarization target measured errors counts fidelity classical_fidelity total_variation"
-    return {key: scan[key] for key in same.split()} | {
-        "fidelity_interval": [scan["fidelity_low"], scan["fidelity_high"]],
-        "positions": positions(table.steps),
-        "coin_ratios": table.ratios,
-        "plate_angles_deg": table.angles_deg,
-    }
+    return Measurement(
+        polarization=scan["polarization"],
+        target=scan["target"],
+        measured=scan["measured"],
+        errors=scan["errors"],
+        counts=scan["counts"],
+        fidelity=scan["fidelity"],
+        classical_fidelity=scan["classical_fidelity"],
+        total_variation=scan["total_variation"],
+        fidelity_interval=[scan["fidelity_low"], scan["fidelity_high"]],
+        positions=positions(table.steps),
+        coin_ratios=table.ratios,
+        plate_angles_deg=table.angles_deg,
+    )

@@ -10,6 +10,8 @@ from qw_bluesky.walk.arrays import Floats
 
 
 class Output(Protocol):
+    """A model's distribution at one setting, and its slopes by the plates' angles."""
+
     probabilities: Floats
 
     def jacobian(self) -> Floats: ...

@@ -118,7 +118,9 @@ class Refinement:
 
     def _count_for(self, seconds: float) -> None:
         """Take that count time, or the nearest on the way to the present one that is allowed."""
-        for _ in range(8 if self._chooses_time else 0):
+        if not self._chooses_time:
+            return
+        for _ in range(8):
             try:
                 self._countable(seconds)
             except ValueError:

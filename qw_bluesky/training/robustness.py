@@ -62,8 +62,8 @@ def robustness(
     wanted = (
         simulate(table, jones) if target is None else resolve_target(target, steps).probabilities
     )
-    angle_deg = angle_error_deg and positive("angle_error_deg", angle_error_deg)
-    phase_rad = phase_error_rad and positive("phase_error_rad", phase_error_rad)
+    angle_deg = 0 if angle_error_deg == 0 else positive("angle_error_deg", angle_error_deg)
+    phase_rad = 0 if phase_error_rad == 0 else positive("phase_error_rad", phase_error_rad)
     samples = whole_number("samples", samples, least=2, most=10**7 // (steps + 1))
     rng = np.random.default_rng(whole_number("seed", seed))
 

@@ -3,7 +3,7 @@
 import functools
 from dataclasses import dataclass, field
 
-from qw_bluesky.files import positive, suggestion, whole_number
+from qw_bluesky.files import folded, positive, suggestion, whole_number
 from qw_bluesky.training.correction import correct
 from qw_bluesky.training.descent import descend, descend_as_paper
 from qw_bluesky.training.direct import direct_angles_deg, edge_limit, is_reachable
@@ -29,6 +29,27 @@ class Training:
     fidelity: float
     #: The fidelity at the start and after each iteration, before the mounts' steps are applied.
     history: list[float] = field(repr=False)
+
+
+@dataclass
+class TrainingOptions:
+    """The trainer and its settings, as `train` takes them. Making one checks them."""
+
+    method: str = "gradient"
+    goal: float | None = None
+    max_iterations: int = 5000
+    learning_rate: float | None = None
+
+    def __post_init__(self) -> None:
+        if folded(self.method) not in METHODS:
+            raise ValueError(
+                f"There is no method {self.method!r}. {suggestion(self.method, METHODS)}"
+            )
+        self.method = folded(self.method)
+        if self.goal is not None:
+            self.goal = positive("goal", self.goal, below=1)
+        self.max_iterations = whole_number("max_iterations", self.max_iterations, least=1)
+        check_learning_rate(self.learning_rate, self.method)
 
 
 def train(
@@ -70,29 +91,36 @@ def train(
         For a bad argument, or a target that the light cannot reach.
     """
     wanted = resolve_target(target, steps).probabilities
-    light = _choose_light(wanted, polarization)
-    jones = jones_vector(light)
-    method = _check_method(method)
+    options = TrainingOptions(method, goal, max_iterations, learning_rate)
     step_deg = None if plate_step_deg is None else positive("plate_step_deg", plate_step_deg)
-    goal = None if goal is None else positive("goal", goal, below=1)
-    max_iterations = whole_number("max_iterations", max_iterations, least=1)
-    rate = check_learning_rate(learning_rate, method, default=0.1)
+    return trained(wanted, polarization, options, step_deg)
 
-    if method == "paper":
-        flat, history = descend_as_paper(wanted, jones, goal or 0.999, max_iterations, rate)
+
+def trained(
+    target: Floats,
+    polarization: PolarizationLike | None,
+    options: TrainingOptions,
+    step_deg: float | None,
+) -> Training:
+    """`train`, once its arguments have been checked."""
+    light = _choose_light(target, polarization)
+    jones, goal, most = jones_vector(light), options.goal, options.max_iterations
+    if options.method == "paper":
+        rate = options.learning_rate or 0.1
+        flat, history = descend_as_paper(target, jones, goal or 0.999, most, rate)
         flat = snap(flat, step_deg)  # the paper rounds
     else:
-        if method == "direct":
-            flat = direct_angles_deg(wanted, jones)
-            history = [_fidelity(flat, wanted, jones)]
+        if options.method == "direct":
+            flat = direct_angles_deg(target, jones)
+            history = [_fidelity(flat, target, jones)]
         else:
-            flat, history = descend(wanted, jones, goal or 0.9999, max_iterations)
+            flat, history = descend(target, jones, goal or 0.9999, most)
         if step_deg is not None:
-            flat = _on_steps(flat, wanted, jones, step_deg)
-    reached = _fidelity(flat, wanted, jones)
+            flat = _on_steps(flat, target, jones, step_deg)
+    reached = _fidelity(flat, target, jones)
     if step_deg is None:
         history[-1] = reached  # the compiled loop rounds differently
-    return Training(CoinTable(flat), wanted, light, method, reached, history)
+    return Training(CoinTable(flat), target, light, options.method, reached, history)
 
 
 def untrained(
@@ -101,7 +129,7 @@ def untrained(
     """A given table, in the place of a trained one."""
     light = _choose_light(target, polarization)
     fidelity = _fidelity(table.flat_deg, target, jones_vector(light))
-    return Training(table, target, light, _check_method(method), fidelity, [fidelity])
+    return Training(table, target, light, method, fidelity, [fidelity])
 
 
 def _on_steps(flat_deg: Floats, target: Floats, jones: Complexes, step_deg: float) -> Floats:
@@ -116,16 +144,12 @@ def _on_steps(flat_deg: Floats, target: Floats, jones: Complexes, step_deg: floa
     return max(found, key=lambda angles: _fidelity(angles, target, jones))
 
 
-def _check_method(method: str) -> str:
-    if str(method).strip().lower() not in METHODS:
-        raise ValueError(f"There is no method {method!r}. {suggestion(method, METHODS)}")
-    return method.strip().lower()
-
-
-def check_learning_rate(value: float | None, method: str, default: float) -> float:
-    if value is not None and method != "paper":
+def check_learning_rate(value: float | None, method: str) -> None:
+    if value is None:
+        return
+    if method != "paper":
         raise ValueError(f"Only the method 'paper' has a learning rate; {method!r} needs none.")
-    return default if value is None else positive("The learning rate", value)
+    positive("The learning rate", value)
 
 
 def _fidelity(flat_deg: Floats, target: Floats, jones: Complexes) -> float:

@@ -16,6 +16,8 @@ _AWP_RAD = np.pi * np.array([0.5, 1, 0.5])
 
 
 class Flaw(NamedTuple):
+    """One kind of flaw."""
+
     #: A number of values, or one for each of the ``plates`` or ``modes``.
     size: int | str
     #: What an aligned bench, and what any bench, may be expected to have.
@@ -72,6 +74,11 @@ class Model:
     def light(self, awp_deg: Floats) -> Complexes:
         """The density matrix that meets the first plate, for each row of AWP angles."""
         return _light(self.vector, awp_deg)
+
+    def jones(self, awp_deg: Floats) -> Complexes:
+        """The polarised part of that light for one setting, with a real first component."""
+        vector = np.linalg.eigh(self.light(awp_deg))[1][:, -1]
+        return np.asarray(vector * np.exp(-1j * np.angle(vector[0])))
 
     def detect(self, awp_deg: Floats, plates_deg: Floats) -> Floats:
         """The distribution that a scan would estimate, for each row of settings."""

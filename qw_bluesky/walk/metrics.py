@@ -9,18 +9,36 @@ from qw_bluesky.walk.arrays import Floats
 
 
 def fidelity(measured: ArrayLike, target: ArrayLike) -> float:
-    """The paper's Eq. 8, ``sum(y * T) / sum(max(y, T)**2)``. Counts and weights are normalised."""
+    """The paper's Eq. 8, ``sum(y * T) / sum(max(y, T)**2)``.
+
+    Parameters
+    ----------
+    measured, target
+        Probabilities, counts or weights for each mode. Both are normalised.
+    """
     return float(eq8(*_pair(measured, target)))
 
 
 def classical_fidelity(measured: ArrayLike, target: ArrayLike) -> float:
-    """The usual fidelity, ``sum(sqrt(y * T))**2``."""
+    """The usual fidelity, ``sum(sqrt(y * T))**2``.
+
+    Parameters
+    ----------
+    measured, target
+        Probabilities, counts or weights for each mode. Both are normalised.
+    """
     y, t = _pair(measured, target)
     return min(1.0, float(np.sqrt(y * t).sum() ** 2))
 
 
 def total_variation(measured: ArrayLike, target: ArrayLike) -> float:
-    """The total variation distance, ``sum(abs(y - T)) / 2``."""
+    """The total variation distance, ``sum(abs(y - T)) / 2``.
+
+    Parameters
+    ----------
+    measured, target
+        Probabilities, counts or weights for each mode. Both are normalised.
+    """
     y, t = _pair(measured, target)
     return float(np.abs(y - t).sum() / 2)
 

@@ -11,7 +11,7 @@ from qw_bluesky.walk.arrays import Complexes
 
 PolarizationLike = str | Sequence[complex] | NDArray[Any]
 
-_NAMED = {"H": (1, 0), "V": (0, 1), "D": (1, 1), "A": (1, -1), "R": (1, -1j), "L": (1, 1j)}
+NAMED = {"H": (1, 0), "V": (0, 1), "D": (1, 1), "A": (1, -1), "R": (1, -1j), "L": (1, 1j)}
 
 
 def jones_vector(polarization: PolarizationLike) -> Complexes:
@@ -20,14 +20,14 @@ def jones_vector(polarization: PolarizationLike) -> Complexes:
         parts: Any = polarization
         if isinstance(polarization, str):
             text = "".join(polarization.split()).strip("[]")
-            parts = _NAMED.get(text.upper()) or [complex(part) for part in text.split(",")]
+            parts = NAMED.get(text.upper()) or [complex(part) for part in text.split(",")]
         vector = np.array(parts, dtype=np.complex128)
         if vector.shape == (2,) and 0 < (norm := math.hypot(*np.abs(vector))) < math.inf:
             return vector / norm
     except (TypeError, ValueError):
         pass
     raise ValueError(
-        f"The polarization {polarization!r} is not understood. Give one of {', '.join(_NAMED)}, "
+        f"The polarization {polarization!r} is not understood. Give one of {', '.join(NAMED)}, "
         "or a Jones vector of two finite amplitudes that are not both zero."
     )
 
@@ -35,7 +35,7 @@ def jones_vector(polarization: PolarizationLike) -> Complexes:
 def polarization_name(polarization: PolarizationLike) -> str:
     """A letter where one fits, otherwise text that `jones_vector` reads back."""
     vector = jones_vector(polarization)
-    for name in _NAMED:
+    for name in NAMED:
         h, v = jones_vector(name)
         if abs(h * vector[1] - v * vector[0]) < 1e-14:
             return name

@@ -14,7 +14,15 @@ COIN_RAD_PER_DEG = np.pi / 90  # the coin turns twice as far as the plate
 
 
 def simulate(table: TableLike, polarization: PolarizationLike = "R") -> Floats:
-    """The probabilities of the ``steps + 1`` output modes of a perfect bench, -x first."""
+    """The probabilities of the ``steps + 1`` output modes of a perfect bench, -x first.
+
+    Parameters
+    ----------
+    table
+        A `CoinTable`, or the path of a saved one.
+    polarization
+        H, V, D, A, R, L or a Jones vector.
+    """
     return Walk(as_table(table).flat_deg, jones_vector(polarization)).probabilities
 
 

@@ -23,8 +23,12 @@ class CoinTable:
     The angles are the table. Ratios are a view that drops signs, so they describe it in full only
     while every angle lies in 0-45 degrees.
 
-    Build one with `hadamard`, `from_angles`, `from_ratios` or `load`. The constructor takes the
-    angles in degrees as one flat sequence, row after row.
+    Build one with `hadamard`, `from_angles`, `from_ratios` or `load`.
+
+    Parameters
+    ----------
+    flat_deg
+        The angles as one flat sequence, row after row.
     """
 
     def __init__(self, flat_deg: ArrayLike) -> None:
@@ -38,18 +42,36 @@ class CoinTable:
 
     @classmethod
     def hadamard(cls, steps: int) -> "CoinTable":
-        """Every plate at 22.5 degrees."""
+        """Every plate at 22.5 degrees.
+
+        Parameters
+        ----------
+        steps
+            The walk's number of steps.
+        """
         steps = whole_number("steps", steps, least=1, most=MAX_STEPS)
         return cls(np.full(plate_count(steps), 22.5))
 
     @classmethod
     def from_angles(cls, rows_deg: Rows) -> "CoinTable":
-        """From the fast axes' angles to the horizontal."""
+        """From the fast axes' angles to the horizontal.
+
+        Parameters
+        ----------
+        rows_deg
+            A row for each step, each from -x to +x.
+        """
         return cls(_flatten(rows_deg))
 
     @classmethod
     def from_ratios(cls, rows: Rows) -> "CoinTable":
-        """From coin bias ratios r = cos^2(2 * angle): the share that keeps its direction."""
+        """From coin bias ratios r = cos^2(2 * angle): the share that keeps its direction.
+
+        Parameters
+        ----------
+        rows
+            A row for each step, each from -x to +x.
+        """
         ratios = _flatten(rows)
         if (wrong := ~((ratios >= 0) & (ratios <= 1))).any():
             raise ValueError(f"Coin ratios lie between 0 and 1, but one is {ratios[wrong][0]:g}.")
@@ -57,20 +79,37 @@ class CoinTable:
 
     @classmethod
     def from_eq4_ratios(cls, rows: Rows) -> "CoinTable":
-        """From ratios made for the paper's Eq. 4, whose r is 1 - r on the bench."""
+        """From ratios made for the paper's Eq. 4, whose r is 1 - r on the bench.
+
+        Parameters
+        ----------
+        rows
+            A row for each step, each from -x to +x.
+        """
         return cls(45 - cls.from_ratios(rows).flat_deg)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], unit: str | None = None) -> "CoinTable":
         """Read a row a step from text, .xlsx, .npy, YAML or JSON, such as `save` writes.
 
-        `unit` is "degrees", "radians" or "ratios", for a file that does not say which it holds.
+        Parameters
+        ----------
+        path
+            The file.
+        unit
+            "degrees", "radians" or "ratios", for a file that does not say which it holds.
         """
         rows, are_ratios = read_coins(user_path(path), unit)
         return cls.from_ratios(rows) if are_ratios else cls.from_angles(rows)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the angles exactly: as JSON, YAML or, under any other extension, CSV."""
+        """Write the angles exactly.
+
+        Parameters
+        ----------
+        path
+            A .json or .yaml file. Under any other extension it is CSV.
+        """
         path = Path(path).expanduser()
         if path.suffix.lower() in (".npy", ".xlsx", ".xlsm"):
             raise ValueError(f"{path}: save a coin table as .csv, .json or .yaml.")
@@ -118,7 +157,7 @@ class CoinTable:
 TableLike = CoinTable | str | os.PathLike[str]
 
 
-def as_table(table: TableLike) -> CoinTable:
+def as_table(table: object) -> CoinTable:
     if isinstance(table, CoinTable):
         return table
     if isinstance(table, str | os.PathLike):

@@ -29,6 +29,8 @@ TargetLike = (
 
 @dataclass(frozen=True, eq=False)
 class Target:
+    """A distribution over the modes, and what the user called it."""
+
     name: str
     probabilities: Floats
 
@@ -39,8 +41,11 @@ def resolve_target(target: TargetLike, steps: int | None = None) -> Target:
         steps = whole_number("steps", steps, least=1, most=MAX_STEPS)
     name, weights = _weights(target, steps or DEFAULT_STEPS)
     what = "The target" if name == "weights" else f"The target {name}"
-    is_long = isinstance(weights, Sequence) and len(weights) > MAX_STEPS + 1  # too long to convert
-    modes = len(weights if is_long else (probabilities := normalized(weights, what)))
+    if isinstance(weights, Sequence) and len(weights) > MAX_STEPS + 1:  # too long to convert
+        modes = len(weights)
+    else:
+        probabilities = normalized(weights, what)
+        modes = len(probabilities)
     if not 2 <= modes <= MAX_STEPS + 1:
         raise ValueError(f"{what} needs from 2 to {MAX_STEPS + 1} weights, not {modes}.")
     if steps is not None and modes != steps + 1:

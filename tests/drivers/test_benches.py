@@ -17,7 +17,7 @@ from qw_bluesky.devices.drivers.kit.ports import canonical
 from qw_bluesky.lab.emulation import emulate
 from qw_bluesky.lab.profile import entries, load_profile
 from qw_bluesky.plans import train_and_measure
-from qw_bluesky.plans.homing import home
+from qw_bluesky.plans import home
 
 BENCH = """\
 steps: 1

@@ -60,7 +60,7 @@ def campaign(data):
     Path("targets/new.csv").write_text("1,3")
     Path("targets/table.csv").write_text("22.5")
     Path("Night.YML").write_bytes(data)
-    return read_campaign("Night.YML", {"train_and_measure": train_and_measure, "measure": measure})
+    return read_campaign("Night.YML")
 
 
 @pytest.mark.parametrize("way", SAVED)

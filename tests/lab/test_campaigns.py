@@ -342,3 +342,32 @@ def test_a_dry_run_stores_and_posts_nothing(lab, server, capsys):
     summarize_plan(campaign(FILE))
     assert capsys.readouterr().out.count("Open Run") == 3
     assert (server.posts, len(lab.runs), list(Path().rglob("*.log"))) == ([], 0, [])
+
+
+@pytest.mark.parametrize(
+    ("limits", "failed", "left"),
+    [("retries: 2\nretry_wait_s: 600", [], 2), ("retries: 0", [0, 1], 0)],
+)
+def test_the_report_and_the_campaign_agree(lab, limits, failed, left):
+    lab.twin.schedule("jam", mount="hwp_0_0")
+    end = datetime.datetime.fromtimestamp(lab.bench.clock.time() + 300)
+    for retry_failed in (False, True):
+        text = f"{limits}\nuntil: {end:%H:%M:%S}\njobs: [{{target: uniform, repeat: 2}}]"
+        own = run(lab, text, retry_failed=retry_failed)
+        end += datetime.timedelta(seconds=300)
+        [page] = lab.runs.report("page.html", figures=0)["campaigns"]
+        assert ([job["job"] for job in own["failed"]], own["left"]) == (failed, left)
+        assert (page["failed"], page["left"]) == (failed, left)
+
+
+def test_a_job_can_deliver_random_numbers_and_a_rehearsal_writes_none():
+    Path("sub").mkdir()
+    job = "{plan: generate, target: uniform, count: 500, refine: 0, tolerance: 0.2"
+    Path("sub/night.yaml").write_text(f"jobs: [{job}, sweep: {{output: [a.bin, b.bin]}}}}]")
+    with open_lab("array", seed=1, steps=1) as lab:
+        list_jobs(lab, "sub/night.yaml", again=False, retry_failed=False, until=None)
+        assert not list(Path().rglob("*.bin"))
+        assert lab.RE(campaign("sub/night.yaml")).plan_result["done"] == 2
+        assert [len(Path("sub", name).read_bytes()) for name in ("a.bin", "b.bin")] == [500, 500]
+        with pytest.raises(ValueError, match="2 jobs would write"):
+            run(lab, f"jobs: [{job}, output: a.bin, repeat: 2}}]")

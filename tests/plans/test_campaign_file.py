@@ -1,5 +1,6 @@
 import datetime
 import json
+import time as clock
 from pathlib import Path
 
 import pytest
@@ -7,9 +8,9 @@ from helpers import twin_bench
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qw_bluesky.plans.campaigns.file import read_campaign, time_of_day
-from qw_bluesky.plans.campaigns.jobs import checked_campaign, job_plans
-from qw_bluesky.plans.campaigns.plan import campaign, next_time_s
+from qw_bluesky.plans.campaigns.file import next_time, read_campaign, time_of_day
+from qw_bluesky.plans.campaigns.jobs import checked_campaign
+from qw_bluesky.plans.campaigns.plan import campaign
 
 NIGHT = """\
 name: night
@@ -24,7 +25,7 @@ def read(text, name="night.yaml"):
     path = Path(name)
     path.parent.mkdir(exist_ok=True)
     path.write_text(text)
-    return read_campaign(path, job_plans())
+    return read_campaign(path)
 
 
 def test_sweeps_and_repeats_expand_in_the_order_written():
@@ -137,6 +138,28 @@ def test_any_time_of_day_is_read_and_next_comes_within_a_day(time):
     assert time_of_day(time.isoformat()) == time
     assert time_of_day(f"{time:%I:%M:%S} {'pm' if time.hour >= 12 else 'am'}") == time
     now = datetime.datetime(2025, 1, 15, 18)
-    then = datetime.datetime.fromtimestamp(next_time_s(time, now.timestamp()))
+    then = datetime.datetime.fromtimestamp(next_time(time, now.timestamp()))
     assert then.time() == time
     assert now < then <= now + datetime.timedelta(days=1)
+
+
+@pytest.mark.skipif(not hasattr(clock, "tzset"), reason="needs to set the time zone")
+@pytest.mark.parametrize(
+    ("now_utc", "minutes"),
+    [
+        ("2026-10-25T00:15", 15),  # 02:15 summer time
+        ("2026-10-25T00:45", 45),  # 02:45 summer time, and 02:30 comes again
+        ("2026-10-25T01:15", 15),  # 02:15 winter time
+        ("2026-10-25T01:45", 23 * 60 + 45),
+        ("2026-03-29T00:15", 75),  # 01:15, on the night that has no 02:30
+    ],
+)
+def test_until_on_the_nights_when_the_clocks_change(monkeypatch, now_utc, minutes):
+    now = datetime.datetime.fromisoformat(f"{now_utc}Z").timestamp()
+    try:
+        with monkeypatch.context() as patch:
+            patch.setenv("TZ", "CET-1CEST,M3.5.0,M10.5.0/3")
+            clock.tzset()
+            assert next_time(datetime.time(2, 30), now) - now == 60 * minutes
+    finally:
+        clock.tzset()

@@ -5,7 +5,8 @@ import pytest
 from helpers import rows, twin_bench
 
 from qw_bluesky import CoinTable
-from qw_bluesky.plans import NoLightError, apply_coin_table, measure
+from qw_bluesky.devices import DeviceError
+from qw_bluesky.plans import NoLightError, Recovery, apply_coin_table, measure
 
 HADAMARD = CoinTable.hadamard(4)
 
@@ -88,3 +89,34 @@ def test_a_blocked_beam_is_not_waited_for(RE):
     with bench.waiting_for_source(300), pytest.raises(NoLightError, match="blocked"):
         RE(measure(HADAMARD, bench=bench))
     assert twin.clock.elapsed_s() < 30
+
+
+@pytest.mark.parametrize(
+    ("fault", "limit"),
+    [({"kind": "dropout"}, "source_wait_s"), ({"kind": "block"}, "block_wait_s"), ({"kind": "jam", "mount": "stage"}, "jam_wait_s")],
+)
+def test_each_limit_of_the_policy_is_for_its_own_fault(RE, fault, limit):
+    limits = dict.fromkeys(("source_wait_s", "block_wait_s", "jam_wait_s"), 0)
+    for given in limits:
+        bench, twin = twin_bench("ideal")
+        RE(measure(HADAMARD, bench=bench))
+        twin.schedule(**fault, duration_s=100)
+        plan = measure(HADAMARD, recovery=Recovery(**limits | {given: 200}), bench=bench)
+        if given == limit:
+            assert RE(plan).plan_result["fidelity"] > 0.97
+        elif (given, limit) != ("block_wait_s", "source_wait_s"):  # no heralds is no light, too
+            with pytest.raises((NoLightError, DeviceError)):
+                RE(plan)
+
+
+def test_a_source_that_stays_weaker_is_taken_as_it_is(RE):
+    bench, twin = twin_bench("ideal")
+
+    def dim_after_two_counts(name, event):
+        if event["data"].get("mode") == -2:
+            twin.settings = twin.settings.model_copy(update={"pair_rate_hz": 2e6})
+
+    plan = measure(HADAMARD, recovery=Recovery(source_wait_s=300), bench=bench)
+    result = RE(plan, {"event": dim_after_two_counts}).plan_result
+    assert result["fidelity"] > 0.97
+    assert result["bench_s"] < 30

@@ -1,16 +1,18 @@
 """A pause, suspension or abort at every message of a plan."""
 
 import asyncio
+import contextlib
 import itertools
 import threading
 
+import bluesky.plans as bp
 import numpy as np
 import pytest
 from bluesky.utils import RunEngineInterrupted
 from helpers import events, rows, twin_bench
 
 from qw_bluesky import CoinTable
-from qw_bluesky.plans import measure, reproduce_paper, train_and_measure
+from qw_bluesky.plans import Recovery, measure, reproduce_paper, train_and_measure
 from qw_bluesky.plans.core.interruptions import compute
 
 TABLE = CoinTable.from_angles([[15]])
@@ -63,14 +65,14 @@ def sweep(RE, make, how, steps, delays):
             result = real(start_s, length_s, window_ns)
             gates[tuple(np.hstack(result))] = [
                 length_s,
-                *(device.position for device in bench.devices[:-1]),
+                *(device.position for device in bench.axes),
             ]
             return result
 
         def disturb(bench=bench):
             nonlocal interruptions
             interruptions += 1
-            for device in bench.devices[:-1]:
+            for device in bench.axes:
                 device.set(device.position + 4)
             bench.counter.count_time.put(7)
             bench.counter.trigger()
@@ -171,3 +173,43 @@ def test_computing_does_not_block_a_pause_and_is_done_once(RE):
     release.set()
     assert RE.resume().plan_result is True
     assert calls == [1]
+
+
+@pytest.mark.parametrize("how", ["pause", "suspend"])
+@pytest.mark.parametrize("profile", ["ideal", "array"])
+def test_a_cut_gate_is_counted_again_in_a_plan_that_cannot_be_rewound(RE, how, profile):
+    bench, _ = twin_bench(profile, steps=1, realtime=True)
+    bench.counter.count_time.put(0.15)
+    plan = bp.count([bench.counter], 2)
+    at = [message.command for message in bp.count([bench.counter])].index("wait")
+    RE.rewindable = False
+    interrupt(RE, how, at, 2)
+    with contextlib.suppress(RunEngineInterrupted):
+        RE(plan)
+    if RE.state == "paused":
+        RE.resume()
+    heralds = [row["counter_herald_singles"] for row in rows(RE.documents, "primary")]
+    assert heralds == pytest.approx([110_000] * 2, rel=0.1)
+
+
+@pytest.mark.parametrize("how", ["pause", "suspend"])
+def test_resuming_at_any_message_around_a_spoiled_count(RE, how):
+    def plan():
+        bench, twin = twin_bench("ideal", steps=1)
+        RE.msg_hook = None
+        RE(measure(TABLE, bench=bench))
+        twin.schedule("dropout", duration_s=5)
+        return measure(TABLE, recovery=Recovery(source_wait_s=100), bench=bench)
+
+    commands, first = [], plan()
+    RE.msg_hook = lambda message: commands.append(message.command)
+    RE(first)
+    for at in range(commands.index("drop") - 3, commands.index("drop") + 12):
+        again = plan()
+        interrupt(RE, how, at, 0)
+        try:
+            outcome = RE(again)
+        except RunEngineInterrupted:
+            outcome = RE.resume()
+        assert outcome.plan_result["fidelity"] > 0.97
+        assert len(rows(RE.documents, "primary")) == 2

@@ -271,3 +271,13 @@ def test_a_correction_past_a_limit_ends_on_the_best_table_so_far(RE):
     result = RE(plan).plan_result
     assert "cannot be set" in result["stop_reason"]
     assert (result["scans"], result["corrections"]) == (2, 0)
+
+
+@pytest.mark.parametrize(
+    "nonsense",
+    [{"training_goal": 7}, {"max_iterations": -1}, {"learning_rate": 0.1}, {"method": "best"}],
+)
+def test_training_options_are_checked_with_a_given_table_too(lab, nonsense):
+    with pytest.raises(ValueError, match=r"goal|max_iterations|learning rate|method"):
+        lab.RE(train_and_measure("uniform", start=CoinTable.hadamard(4), **nonsense))
+    assert not len(lab.runs)

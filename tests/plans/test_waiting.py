@@ -4,7 +4,7 @@ import pytest
 from bluesky.utils import RunEngineInterrupted
 from helpers import twin_bench
 
-from qw_bluesky.plans.core.waiting import wait
+from qw_bluesky.plans.core.interruptions import sleep
 
 
 class OwnClock:
@@ -15,9 +15,9 @@ class OwnClock:
 def test_a_virtual_clock_skips_the_wait_but_not_in_a_dry_run(RE):
     bench, _ = twin_bench()
     before = bench.clock.time()
-    list(wait(bench, 3600))
+    list(sleep(bench.clock, 3600))
     assert bench.clock.time() == before
-    RE(wait(bench, 3600))
+    RE(sleep(bench.clock, 3600))
     assert bench.clock.time() - before == pytest.approx(3600)
 
 
@@ -35,7 +35,7 @@ def test_a_labs_own_clock_waits_and_a_pause_counts_towards_it(RE):
     RE.msg_hook = pause_the_first_sleep
     started = time.monotonic()
     with pytest.raises(RunEngineInterrupted):
-        RE(wait(bench, 0.2))
+        RE(sleep(bench.clock, 0.2))
     time.sleep(0.2)
     RE.resume()
     assert sleeps[0] <= 0.2 <= time.monotonic() - started

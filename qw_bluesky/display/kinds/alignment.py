@@ -1,34 +1,39 @@
 """Where the modes were found."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qw_bluesky.display.text import grid
+from qw_bluesky.display.text import grid, position_text
+from qw_bluesky.results.kinds import Streams
+from qw_bluesky.results.types import AlignmentResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def text(result: Mapping[str, Any]) -> str:
-    keys = ("positions", "mode_positions_mm", "errors_mm", "shifts_mm", "waists_mm")
+def text(result: AlignmentResult) -> str:
     rows = [
-        (f"{x:+d}" if x else " 0", f"{mm:7.3f} +/- {error:.3f}", f"{shift:+.3f}", f"{waist:.3f}")
-        for x, mm, error, shift, waist in zip(*(result[key] for key in keys), strict=True)
+        (
+            position_text(x),
+            f"{result['mode_positions_mm'][mode]:7.3f} +/- {result['errors_mm'][mode]:.3f}",
+            f"{result['shifts_mm'][mode]:+.3f}",
+            f"{result['waists_mm'][mode]:.3f}",
+        )
+        for mode, x in enumerate(result["positions"])
     ]
     return grid(["x", "centre (mm)", "moved by (mm)", "waist (mm)"], rows)
 
 
-def draw(figure: "Figure", result: Mapping[str, Any], streams: object) -> None:
+def draw(figure: "Figure", result: AlignmentResult, streams: Streams) -> None:
     from qw_bluesky.analysis.peaks import gaussian
     from qw_bluesky.display.figures import BLUE, RED
 
     axes = figure.subplots()
-    keys = ("sweeps_mm", "couplings", "heights", "mode_positions_mm", "waists_mm")
-    for sweep, coupling, *peak in zip(*(result[key] for key in keys), strict=True):
+    for mode, sweep in enumerate(result["sweeps_mm"]):
+        peak = result["heights"][mode], result["mode_positions_mm"][mode], result["waists_mm"][mode]
         fine = np.linspace(sweep[0], sweep[-1], 100)
-        lines = axes.plot(sweep, coupling, "o", ms=4, color=BLUE)
+        lines = axes.plot(sweep, result["couplings"][mode], "o", ms=4, color=BLUE)
         lines += axes.plot(fine, gaussian(fine, *peak), color=RED, linewidth=1)
     figure.legend(lines, ["measured", "fit"], loc="outside right center", frameon=False)
     axes.set(xlabel="stage position (mm)", ylabel="coincidences for each herald")

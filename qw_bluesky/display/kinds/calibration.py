@@ -1,12 +1,13 @@
 """A calibration's flaws."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qw_bluesky.analysis.calibration import GOOD_FIT
-from qw_bluesky.display.text import fidelity_text, grid
+from qw_bluesky.display.text import fidelity_text, grid, position_text
+from qw_bluesky.results.kinds import Streams
+from qw_bluesky.results.types import CalibrationResult
 from qw_bluesky.walk.arrays import positions
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ _PLATE_FLAWS = {
 _MOST_PLATES_SHOWN = 36
 
 
-def text(result: Mapping[str, Any]) -> str:
+def text(result: CalibrationResult) -> str:
     def cells(name: str) -> list[str]:
         flaw, digits = result["flaws"][name], 2 if name.endswith("_deg") else 3
         pairs = zip(flaw["value"], flaw["error"], strict=True)
@@ -32,7 +33,7 @@ def text(result: Mapping[str, Any]) -> str:
     rows = [*zip(*awp, strict=True), *zip(names, *map(cells, _PLATE_FLAWS), strict=True)]
     errors = result["flaws"]["log_efficiency"]["error"]
     efficiencies = [
-        (f"{x:+d}" if x else " 0", f"{value:.3f} +/- {value * error:.3f}")
+        (position_text(x), f"{value:.3f} +/- {value * error:.3f}")
         for x, value, error in zip(positions(steps), result["efficiencies"], errors, strict=True)
     ]
     poor = "" if result["unexplained"] < GOOD_FIT else " That is POOR, so use refine= as well."
@@ -55,12 +56,12 @@ def text(result: Mapping[str, Any]) -> str:
     )
 
 
-def draw(figure: "Figure", result: Mapping[str, Any], streams: object) -> None:
+def draw(figure: "Figure", result: CalibrationResult, streams: Streams) -> None:
     from qw_bluesky.display.figures import BLUE, draw_bars
 
     *panels, last = figure.subplots(1, 4)
     for axes, (name, label) in zip(panels, _PLATE_FLAWS.items(), strict=True):
-        value, error = (result["flaws"][name][key] for key in ("value", "error"))
+        value, error = result["flaws"][name]["value"], result["flaws"][name]["error"]
         axes.axhline(0, color="0.8")
         axes.errorbar(np.arange(len(value)), value, error, fmt="o", ms=4, capsize=2, color=BLUE)
         axes.set(xlabel="plate, row by row", ylabel=label)

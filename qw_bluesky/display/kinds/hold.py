@@ -1,18 +1,17 @@
 """A hold: the fidelity through the hours, and the last scan."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from qw_bluesky.display.text import fidelity_text, table_text
+from qw_bluesky.results.kinds import Streams
+from qw_bluesky.results.types import HoldResult
 from qw_bluesky.walk.table import CoinTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Row = Mapping[str, Any]
 
-
-def text(result: Row) -> str:
+def text(result: HoldResult) -> str:
     return (
         f"{table_text(CoinTable.from_angles(result['plate_angles_deg']))}\n\n"
         f"Held for {result['bench_s'] / 3600:.2f} h. Checks: {result['checks']}. "
@@ -23,7 +22,7 @@ def text(result: Row) -> str:
     )
 
 
-def draw(figure: "Figure", result: Row, streams: Mapping[str, Sequence[Row]]) -> None:
+def draw(figure: "Figure", result: HoldResult, streams: Streams) -> None:
     from qw_bluesky.display.figures import BLUE, RED, draw_bars
 
     night, bars = figure.subplots(1, 2, width_ratios=[2, 1])

@@ -1,17 +1,17 @@
 """A run of `generate`."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from qw_bluesky.display.text import fidelity_text, grid
-from qw_bluesky.display.view import printable
+from qw_bluesky.display.text import fidelity_text, grid, position_text, printable
 from qw_bluesky.entropy.output import PSEUDO_RANDOM, WAYS
+from qw_bluesky.results.kinds import Streams
+from qw_bluesky.results.types import RandomResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def text(result: Mapping[str, Any]) -> str:
+def text(result: RandomResult) -> str:
     unit = "bits" if result["format"] == "bits" else "symbols"
     lines = [
         f"Delivered {result['delivered']:,} of {result['count']:,} {unit} in "
@@ -23,11 +23,11 @@ def text(result: Mapping[str, Any]) -> str:
         lines.insert(0, f"ALARM: {printable(result['alarm'])}")
     elif result["delivered"] < result["count"]:
         lines.insert(0, "The run ended early, with no alarm.")
-    missed = ", which does NOT confirm the goal" * (result.get("goal_met") is False)
+    missed = ", which does NOT confirm the goal" if result.get("goal_met") is False else ""
     lines.append(f"Fidelity of the last scan: {fidelity_text(result)}{missed}.")
     if "achieved" in result:
         columns = zip(result["positions"], result["target"], result["achieved"], strict=True)
-        rows = [(f"{x:+d}" if x else " 0", f"{t:.4f}", f"{p:.4f}") for x, t, p in columns]
+        rows = [(position_text(x), f"{t:.4f}", f"{p:.4f}") for x, t, p in columns]
         health = result["health"]
         lines += [
             f"\n{grid(['x', 'target', 'achieved'], rows)}\n",
@@ -45,10 +45,12 @@ def text(result: Mapping[str, Any]) -> str:
             f"Toeplitz hash: error at most {extractor['error']:.2g}, "
             f"seed from the {extractor['seed_origin']}."
         )
-    return "\n".join([*lines, *[f"\n{PSEUDO_RANDOM}"] * result["pseudo_random"]])
+    if result["pseudo_random"]:
+        lines.append(f"\n{PSEUDO_RANDOM}")
+    return "\n".join(lines)
 
 
-def draw(figure: "Figure", result: Mapping[str, Any], streams: Mapping[str, Any]) -> None:
+def draw(figure: "Figure", result: RandomResult, streams: Streams) -> None:
     left, right = figure.subplots(1, 2)
     x = result["positions"]
     if "achieved" in result:

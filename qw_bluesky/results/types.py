@@ -1,0 +1,178 @@
+"""What each plan returns. They are plain dicts, and docs/reference.md explains their keys."""
+
+from typing import Any, Literal, NotRequired, TypedDict
+
+#: A bench's fitted flaws, by name.
+Flaws = dict[str, list[float]]
+
+
+class RunResult(TypedDict):
+    """What every finished run gives."""
+
+    uid: str
+    simulated: bool
+    method: str | None
+    scans: int
+    counting_s: float
+    bench_s: float
+
+
+class Measurement(TypedDict):
+    """One scan of the modes, against its target."""
+
+    polarization: str
+    positions: list[int]
+    target: list[float]
+    measured: list[float]
+    errors: list[float]
+    counts: list[int]
+    fidelity: float
+    fidelity_interval: list[float]
+    classical_fidelity: float
+    total_variation: float
+    coin_ratios: list[list[float]]
+    plate_angles_deg: list[list[float]]
+
+
+class Refined(TypedDict, total=False):
+    """How a refinement went."""
+
+    corrections: int
+    stop_reason: str
+    goal_met: bool
+
+
+class ScanResult(RunResult, Measurement, Refined):
+    """From `train_and_measure` and `measure`."""
+
+
+class PaperCase(Measurement):
+    """One of the paper's measurements."""
+
+    case: str
+    paper_fidelity: float | None
+
+
+class PaperResult(RunResult):
+    """From `reproduce_paper`."""
+
+    cases: list[PaperCase]
+
+
+class AlignmentResult(RunResult):
+    """From `align_coupler`."""
+
+    kind: Literal["alignment"]
+    positions: list[int]
+    mode_positions_mm: list[float]
+    errors_mm: list[float]
+    shifts_mm: list[float]
+    waists_mm: list[float]
+    heights: list[float]
+    sweeps_mm: list[list[float]]
+    couplings: list[list[float]]
+    model: Flaws | None
+    calibration_uid: str | None
+
+
+class FittedFlaw(TypedDict):
+    """A flaw's values and their standard errors."""
+
+    value: list[float]
+    error: list[float]
+
+
+class CalibrationResult(RunResult, Measurement):
+    """From `calibrate`."""
+
+    kind: Literal["calibration"]
+    flaws: dict[str, FittedFlaw]
+    visibility: float
+    efficiencies: list[float]
+    reduced_chi_squared: float
+    degrees_of_freedom: int
+    unexplained: float
+    model: Flaws
+    mode_positions_mm: list[float]
+    alignment_uid: str | None
+
+
+class G2Result(RunResult):
+    """From `measure_g2`."""
+
+    kind: Literal["g2"]
+    g2_0: float
+    g2_0_error: float
+    delays_ns: list[float]
+    g2: list[float]
+    g2_errors: list[float]
+    window_ns: float
+    heralds: int
+    triples: int
+
+
+class HoldResult(RunResult, Measurement):
+    """From `hold`."""
+
+    kind: Literal["hold"]
+    checks: int
+    corrections: int
+    faults: int
+    mean_fidelity: float
+    lowest_fidelity: float
+
+
+class RandomResult(ScanResult):
+    """From `generate`. The statistics are there once a whole block has been tested."""
+
+    kind: Literal["random"]
+    way: str
+    pseudo_random: bool
+    format: str
+    count: int
+    delivered: int
+    alarm: str
+    delivered_hz: float
+    symbols_hz: float
+    heralds_hz: float
+    generating_s: float
+    symbols_tested: int
+    tally: dict[str, int]
+    health: dict[str, Any]
+    achieved: NotRequired[list[float]]
+    achieved_total_variation: NotRequired[float]
+    min_entropy: NotRequired[float]
+    noise_share: NotRequired[float]
+    extractor: NotRequired[dict[str, float | str]]
+
+
+class HomingResult(TypedDict):
+    """From `home`, which opens no run."""
+
+    homed: list[str]
+    skipped: list[str]
+
+
+class FailedJob(TypedDict):
+    """A job that a campaign passed over."""
+
+    job: int
+    reason: str
+
+
+class CampaignState(TypedDict):
+    """How far a campaign has come."""
+
+    name: str
+    jobs: int
+    done: int
+    failed: list[FailedJob]
+    left: int
+    file_changed: bool
+
+
+class CampaignResult(CampaignState):
+    """From `campaign`, whose jobs are its runs."""
+
+    status: str
+    simulated: bool
