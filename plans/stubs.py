@@ -8,7 +8,6 @@ from bluesky.protocols import Status
 from bluesky.utils import MsgGenerator
 
 from qw_bluesky.analysis.estimate import Estimate
-from qw_bluesky.devices.axis import Axis
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.devices.moves import forget_arrival
 from qw_bluesky.files import suggestion

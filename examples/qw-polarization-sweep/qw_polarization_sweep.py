@@ -60,7 +60,9 @@ def rows(result: SweepResult) -> list[dict[str, float]]:
 
 
 def text(result: SweepResult) -> str:
-    return "\n".join(f"{r['angle_deg']:5.1f} deg: mean x = {r['mean_x']:+.3f}" for r in rows(result))
+    return "\n".join(
+        f"{r['angle_deg']:5.1f} deg: mean x = {r['mean_x']:+.3f}" for r in rows(result)
+    )
 
 
 def summary(result: SweepResult) -> str:

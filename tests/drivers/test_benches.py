@@ -16,8 +16,7 @@ from qw_bluesky.cli import app
 from qw_bluesky.devices.drivers.kit.ports import canonical
 from qw_bluesky.lab.emulation import emulate
 from qw_bluesky.lab.profile import entries, load_profile
-from qw_bluesky.plans import train_and_measure
-from qw_bluesky.plans import home
+from qw_bluesky.plans import home, train_and_measure
 
 BENCH = """\
 steps: 1

@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 
 from qw_bluesky.lab.profile import entries, load_profile
-from qw_bluesky.plans import measure, train_and_measure
 from qw_bluesky.plans.campaigns.file import read_campaign
 from qw_bluesky.walk.targets import resolve_target
 

@@ -93,7 +93,11 @@ def test_a_blocked_beam_is_not_waited_for(RE):
 
 @pytest.mark.parametrize(
     ("fault", "limit"),
-    [({"kind": "dropout"}, "source_wait_s"), ({"kind": "block"}, "block_wait_s"), ({"kind": "jam", "mount": "stage"}, "jam_wait_s")],
+    [
+        ({"kind": "dropout"}, "source_wait_s"),
+        ({"kind": "block"}, "block_wait_s"),
+        ({"kind": "jam", "mount": "stage"}, "jam_wait_s"),
+    ],
 )
 def test_each_limit_of_the_policy_is_for_its_own_fault(RE, fault, limit):
     limits = dict.fromkeys(("source_wait_s", "block_wait_s", "jam_wait_s"), 0)
