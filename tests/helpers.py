@@ -74,5 +74,5 @@ def python(code, **kwargs):
     done = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, timeout=240, **kwargs
     )
-    assert (done.returncode, done.stderr) == (0, "")
+    assert (done.returncode, done.stderr) == (0, ""), done.stderr
     return done.stdout

@@ -67,7 +67,6 @@ def show(
     as_json: options.Json = False,
 ) -> None:
     """Print one stored run."""
-
     found = pick(qw_bluesky.open_runs(data), run)
     if plot is not None:
         found.plot(plot)
@@ -87,7 +86,6 @@ def best(
     The bench is that of the latest run, or of the latest with --profile. To go on from that
     table, use 'qw run TARGET --start best'.
     """
-
     found = qw_bluesky.open_runs(data).best(target, **filters)
     if output is not None and found.table is not None:
         save_table(found.table, output)

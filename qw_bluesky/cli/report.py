@@ -26,7 +26,6 @@ def report(
 
     With no filter it covers the 24 hours up to the latest run, and all of that run's campaign.
     """
-
     summary = qw_bluesky.open_runs(data).report(output, figures=figures, **filters)
     if as_json:
         options.print_json(summary)

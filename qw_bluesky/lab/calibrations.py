@@ -1,10 +1,12 @@
 """Carrying a calibration over to the next time that its bench is opened."""
 
 import logging
+from typing import cast
 
 from qw_bluesky.archive.identity import bench_facts, bench_key
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.lab.runs import Runs
+from qw_bluesky.results.types import AlignmentResult, CalibrationResult
 
 _MOST_CHANGES_SHOWN = 4
 log = logging.getLogger(__name__)
@@ -19,7 +21,8 @@ def restore_calibration(bench: Bench, runs: Runs) -> None:
         for run in runs.matching(kind=kind, status="success", bench_key=key, last=1)
     ]
     if latest:
-        bench.adopt(max(latest, key=lambda run: run.scan_id).result)
+        result = max(latest, key=lambda run: run.scan_id).result
+        bench.adopt(cast(CalibrationResult | AlignmentResult, result))
     for kind in ("calibration", "alignment"):
         if not bench.start_metadata()[f"{kind}_uid"] and (loss := _loss(kind, bench, runs)):
             log.warning("%s Undo the edit, or measure it again with 'qw calibrate'.", loss)
