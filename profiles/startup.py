@@ -2,76 +2,83 @@
 
 ``qw shell``, ``%load_ext qw_bluesky``, ``from qw_bluesky.profiles.startup import RE, calibrate``
 and ``start-re-manager --startup-module qw_bluesky.profiles.startup`` all get the same names. The
-last three open the lab that $QW_PROFILE, $QW_DATA, $QW_SEED and $QW_SERVER describe. Nothing moves.
+last three open the lab that $QW_PROFILE, $QW_DATA, $QW_SEED and $QW_SERVER describe, and move
+nothing. In a script, the lab opens when one of its names is first used, or when a plan needs it.
 """
 
 import atexit
 import functools
+import logging
 import os
 import sys
-from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import bluesky.plan_stubs
 import bluesky.plans
 import numpy
-from bluesky.run_engine import RunEngineResult
+from bluesky.run_engine import RunEngine, RunEngineResult
 from bluesky.simulators import summarize_plan
 from bluesky.utils import MsgGenerator
 
 import qw_bluesky
 from qw_bluesky import plans, walk
+from qw_bluesky.devices import Bench
+from qw_bluesky.devices.composites import AWP, Coupler
 from qw_bluesky.display.text import fidelity_text
+from qw_bluesky.lab.profile import entries, load_profile
+from qw_bluesky.lab.runs import Runs
 from qw_bluesky.lab.session import Lab, open_lab
+from qw_bluesky.plans.core.context import open_on_demand
+from qw_bluesky.profiles._stand_in import stand_in
+from qw_bluesky.results.kinds import registered_plans
+
+if TYPE_CHECKING:
+    from IPython.lib.pretty import RepresentationPrinter
 
 
-class _AtFirstUse:
-    """Stands in for an object that takes seconds to import, so that no prompt waits for it."""
+class _Broker(Protocol):
+    """How `db` is used. databroker's own class takes seconds to import."""
 
-    def __init__(self, get: Callable[[], Any]) -> None:
-        vars(self)["_get"] = get
+    def __call__(self, **query: object) -> object: ...
+    def __getitem__(self, key: object) -> object: ...
 
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        return type(self._get())
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._get(), name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        setattr(self._get(), name, value)
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self._get()(*args, **kwargs)
-
-    def __getitem__(self, key: Any) -> Any:
-        return self._get()[key]
-
-    def __dir__(self) -> list[str]:
-        return dir(self._get())
-
-    def __repr__(self) -> str:
-        return repr(self._get())
+_LAB_CLASSES = {"lab": Lab, "RE": RunEngine, "db": _Broker, "runs": Runs, "bench": Bench}
 
 
 def namespace(lab: Lab) -> dict[str, Any]:
-    """The names that a person finds ready at the prompt."""
-    bench = lab.bench
+    """The names that a person finds ready at the prompt.
+
+    Parameters
+    ----------
+    lab
+        The open lab that ``RE``, ``db``, ``runs``, ``bench`` and the devices belong to.
+    """
+    return _devices(lab) | _plain_names() | _lab_names(lab)
+
+
+def _plain_names() -> dict[str, Any]:
+    """The names that need no lab."""
     return {
-        **{device.name: device for device in [*bench.devices, bench.awp, bench.coupler]},
+        **registered_plans(),
         **{
             name: getattr(each, name) for each in (qw_bluesky, plans, walk) for name in each.__all__
         },
-        "lab": lab,
-        "RE": lab.RE,
-        "db": _AtFirstUse(lambda: lab.db),
-        "runs": lab.runs,
-        "bench": bench,
         "bp": bluesky.plans,
         "bps": bluesky.plan_stubs,
         "np": numpy,
         "summarize_plan": summarize_plan,
     }
+
+
+def _lab_names(lab: Lab) -> dict[str, Any]:
+    db = stand_in(lambda: lab.db, _Broker, is_ready=lambda: True)  # no prompt waits for databroker
+    return {"lab": lab, "RE": lab.RE, "db": db, "runs": lab.runs, "bench": lab.bench}
+
+
+def _devices(lab: Lab) -> dict[str, Any]:
+    bench = lab.bench
+    return {device.name: device for device in [*bench.devices, bench.awp, bench.coupler]}
 
 
 def _queue_namespace(lab: Lab) -> dict[str, Any]:
@@ -114,9 +121,41 @@ def _open_from_environment() -> Lab:
     seed = os.environ.get("QW_SEED", "").strip()
     if seed and not seed.isdecimal():
         raise ValueError(f"QW_SEED must be a whole number, not {seed!r}.")
-    lab = open_lab(os.environ.get("QW_PROFILE") or "sim", seed=int(seed) if seed else None)
+    lab = open_lab(_profile_name(), seed=int(seed) if seed else None)
     atexit.register(lab.close)
     return lab
+
+
+def _profile_name() -> str:
+    return os.environ.get("QW_PROFILE") or "sim"
+
+
+def _is_open() -> bool:
+    return _open_from_environment.cache_info().currsize > 0
+
+
+@functools.cache
+def _device_classes(profile: str) -> dict[str, type]:
+    """The names that `_devices` will have, found without connecting."""
+    try:
+        makers = {entry.name: entry.maker for entry in entries(load_profile(profile))}
+    except ValueError as error:  # `hasattr` must not fail. Opening the lab will raise it.
+        logging.getLogger(__name__).warning("%s", error)
+        return {}
+    classes = {name: maker if isinstance(maker, type) else object for name, maker in makers.items()}
+    return classes | {"awp": AWP, "coupler": Coupler}
+
+
+@functools.cache
+def _unopened(name: str, like: type) -> Any:
+    """A stand-in for one of the lab's names or devices."""
+
+    @functools.cache
+    def get() -> Any:
+        lab = _open_from_environment()
+        return (_devices(lab) | _lab_names(lab))[name]
+
+    return stand_in(get, like, _is_open)
 
 
 def _enable_plots(shell: Any) -> bool:
@@ -135,7 +174,7 @@ def _enable_plots(shell: Any) -> bool:
     return True
 
 
-def _brief_result(result: RunEngineResult, printer: Any, cycle: bool) -> None:
+def _brief_result(result: RunEngineResult, printer: "RepresentationPrinter", cycle: bool) -> None:
     found = result.plan_result
     text = f"{result.exit_status}: " + (", ".join(result.run_start_uids) or "no run")
     if isinstance(found, dict) and "fidelity_interval" in found:
@@ -143,7 +182,7 @@ def _brief_result(result: RunEngineResult, printer: Any, cycle: bool) -> None:
     printer.text(f"<{text}>")
 
 
-def _wide_frame(frame: Any, printer: Any, cycle: bool) -> None:
+def _wide_frame(frame: object, printer: "RepresentationPrinter", cycle: bool) -> None:
     import pandas
 
     # By default a terminal hides all but the outer columns.
@@ -154,11 +193,18 @@ def _wide_frame(frame: Any, printer: Any, cycle: bool) -> None:
 
 
 def __getattr__(name: str) -> Any:
-    """A script's first use of one of the shell's names opens the lab."""
-    if name == "__all__" or not name.startswith("_"):
-        names = namespace(_open_from_environment())
-        if name in names or name == "__all__":
-            return names.get(name, list(names))
+    """The shell's names, for a script to import. Asking for one never opens the lab."""
+    if name == "__all__":
+        return list(_device_classes(_profile_name()) | _plain_names() | _LAB_CLASSES)
+    if not name.startswith("_"):
+        if name not in _LAB_CLASSES and name in (plain := _plain_names()):
+            open_on_demand(_open_from_environment)
+            return plain[name]
+        if like := _LAB_CLASSES.get(name) or _device_classes(_profile_name()).get(name):
+            open_on_demand(_open_from_environment)
+            if _is_open():
+                return namespace(_open_from_environment())[name]
+            return _unopened(name, like)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
@@ -168,7 +214,6 @@ def _in_queue_server() -> bool:
 
 
 if __name__ == "__main__" or _in_queue_server():  # these read the module's own names
-    globals().update(
-        (_queue_namespace if _in_queue_server() else namespace)(_open_from_environment())
-    )
+    _names_of = _queue_namespace if _in_queue_server() else namespace
+    globals().update(_names_of(_open_from_environment()))
     _open_from_environment().watch()
