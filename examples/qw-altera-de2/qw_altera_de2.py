@@ -25,10 +25,11 @@ def decode(frame: bytes) -> list[int]:
 
 
 class DE2(GatedCounter):
-    """Altera DE2 coincidence counter"""  # `qw drivers` shows this line
+    """Altera DE2 coincidence counter."""  # `qw drivers` shows this line
 
-    # A profile's options are checked against these before anything is connected.
     class Options(GatedCounter.Options, SerialOptions):
+        """A profile's options are checked against these before anything is connected."""
+
         herald_channel: Input = Field("A", description="A, B, A' or B'.")
         signal_channel: Input = Field("B", description="A, B, A' or B'.")
         coincidence_channel: int = Field(

@@ -64,7 +64,7 @@ def campaign(
 
     The exit status is 1 if a job failed or the disk is full, 2 for a mistake in the file, and 130
     after Ctrl-C or SIGTERM.
-    """
+    """  # noqa: D301 (the escape keeps Click from rewrapping the example)
     from qw_bluesky.display.progress import ending_text, listing_text, progress_display
     from qw_bluesky.lab.rehearsal import list_jobs
     from qw_bluesky.lab.session import open_lab

@@ -28,7 +28,13 @@ log = logging.getLogger(__name__)
 
 
 class Run(Record):
-    """A stored run. Print it for a summary."""
+    """A stored run. Print it for a summary.
+
+    Parameters
+    ----------
+    documents
+        Its Bluesky documents, as pairs of name and document.
+    """
 
     def __repr__(self) -> str:
         return run_text(self)
@@ -68,7 +74,12 @@ class Runs:
 
     ``runs[-1]`` is the latest, ``runs[12]`` has scan_id 12, ``runs["3fa8"]`` has a uid that starts
     so, and ``runs[-5:]`` is a list. `find` searches them, and `best`, `compare`, `plot` and
-    `report` answer the usual questions.
+    `report` answer the usual questions. `open_runs` and `open_lab` make one.
+
+    Parameters
+    ----------
+    journal, bench
+        Where the runs are stored, and the bench that `best` asks about.
     """
 
     def __init__(self, journal: Journal, bench: "Bench | None" = None) -> None:

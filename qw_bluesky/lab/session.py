@@ -34,6 +34,11 @@ if TYPE_CHECKING:
 class Lab:
     """A RunEngine, a bench and a data folder. Make one with `open_lab`.
 
+    Parameters
+    ----------
+    profile, data_dir, server
+        As for `open_lab`, but the profile has been read.
+
     Attributes
     ----------
     RE

@@ -7,7 +7,7 @@ Flaws = dict[str, list[float]]
 
 
 class RunResult(TypedDict):
-    """What every finished run gives."""
+    """The keys of every finished run's result."""
 
     uid: str
     simulated: bool

@@ -20,14 +20,25 @@ METHODS = ("gradient", "direct", "paper")
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """A trained table. `fidelity` is its Eq. 8 on a perfect bench, at the angles in `table`."""
+    """What `train` found.
+
+    Parameters
+    ----------
+    table, polarization
+        What to set.
+    target, method
+        What was asked for.
+    fidelity
+        Eq. 8 on a perfect bench, at the angles in `table`.
+    history
+        The fidelity at the start and after each iteration, before the mounts' steps are applied.
+    """
 
     table: CoinTable
     target: Floats
     polarization: str
     method: str
     fidelity: float
-    #: The fidelity at the start and after each iteration, before the mounts' steps are applied.
     history: list[float] = field(repr=False)
 
 
