@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -19,8 +20,15 @@ from qw_bluesky.results.types import AlignmentResult, CalibrationResult
 from qw_bluesky.training.compensation import compensated_awp_deg
 from qw_bluesky.training.rounding import snap
 from qw_bluesky.walk.flaws import Model
-from qw_bluesky.walk.polarization import NAMED, PolarizationLike, awp_angles_deg, polarization_name
-from qw_bluesky.walk.table import CoinTable
+from qw_bluesky.walk.polarization import (
+    NAMED,
+    PolarizationLike,
+    awp_angles_deg,
+    light_from_awp,
+    polarization_name,
+    rounded_name,
+)
+from qw_bluesky.walk.table import CoinTable, Layout, Setting
 
 
 class Bench:
@@ -30,6 +38,9 @@ class Bench:
     ----------
     plates
         Rows of 1, 2, 3, ... positioners, from -x to +x, in degrees of fast axis from horizontal.
+        They make the paper's layout.
+    layout, mounts
+        In place of `plates`: any `Layout`, and a positioner for each of its mounts, by name.
     awp
         QWP, HWP and QWP positioners in the order that light meets them. Until a calibration says
         otherwise, that light is H.
@@ -59,7 +70,9 @@ class Bench:
     def __init__(
         self,
         *,
-        plates: Sequence[Sequence[Positioner]],
+        plates: Sequence[Sequence[Positioner]] | None = None,
+        layout: Layout | None = None,
+        mounts: Mapping[str, Positioner] | None = None,
         awp: Sequence[Positioner] | AWP,
         stage: Positioner | None,
         counter: Any,
@@ -73,11 +86,13 @@ class Bench:
         metadata: Mapping[str, Any] | None = None,
     ) -> None:
         awp = awp.axes if isinstance(awp, AWP) else awp
+        self.layout, self.mounts = _layout_and_mounts(plates, layout, mounts)
+        #: The walk's mounts, in a row for each step.
+        self.plates = [[self.mounts[name] for name in row] for row in self.layout.mounts_by_step]
         if mode_positions_mm is None:
-            mode_positions_mm = range(len(plates) + 1 if stage is None else 0)
+            mode_positions_mm = range(self.steps + 1 if stage is None else 0)
         self.mode_positions_mm = [float(position) for position in mode_positions_mm]
-        _check_shape(plates, awp, self.mode_positions_mm)
-        self.plates = [list(row) for row in plates]
+        _check_shape(self.steps, awp, self.mode_positions_mm)
         self.stage, self.counter = stage, counter
         self.awp = AWP(awp, self.turn, self._awp_angles_deg)
         self.coupler = Coupler(stage, self.mode_positions_mm, self.slide)
@@ -112,7 +127,7 @@ class Bench:
 
     @property
     def steps(self) -> int:
-        return len(self.plates)
+        return self.layout.steps
 
     @property
     def gates_a_scan(self) -> int:
@@ -156,14 +171,13 @@ class Bench:
         result
             What `calibrate` or `align_coupler` returned.
         """
+        model = Model.from_dict(self.layout, result["model"]) if result["model"] else None
         if result["kind"] == "calibration":
             calibration_uid, self.alignment = result["uid"], result["alignment_uid"]
         else:
             calibration_uid, self.alignment = result["calibration_uid"] or "", result["uid"]
         self.mode_positions_mm[:] = result["mode_positions_mm"]  # the coupler shares this list
-        self.calibration = None
-        if result["model"]:
-            self.calibration = Calibration(calibration_uid, Model.from_dict(result["model"]))
+        self.calibration = Calibration(calibration_uid, model) if model else None
 
     def start_metadata(self) -> dict[str, Any]:
         """What every run on this bench says about it."""
@@ -173,6 +187,7 @@ class Bench:
             "calibration_uid": self.calibration.uid if self.calibration else None,
             "alignment_uid": self.alignment,
             "bench": {
+                "layout": self.layout.spec,
                 "plates": [[plate.name for plate in row] for row in self.plates],
                 "awp": [plate.name for plate in self.awp.axes],
                 "mode_positions_mm": list(self.mode_positions_mm),
@@ -193,6 +208,11 @@ class Bench:
                 f"The table has {table.steps} steps and the bench {self.steps}. "
                 f"Train it with steps={self.steps}."
             )
+        if table.layout != self.layout:
+            raise ValueError(
+                f"The table is for {table.layout!r}, and the bench has {self.layout!r}. "
+                "Train it with layout=bench.layout."
+            )
         return list(map(self.turn, self.walk_mounts, table.flat_deg))
 
     def settable(self, table: CoinTable, polarization: PolarizationLike) -> CoinTable:
@@ -203,8 +223,39 @@ class Bench:
         table, polarization
             What the walk's plates and the AWP are to be set to.
         """
-        self.awp.check_value(polarization)
-        return CoinTable([move.target for move in self.table_moves(table)])
+        return self.setting(table, polarization).table
+
+    def setting(self, table: CoinTable, polarization: PolarizationLike) -> Setting:
+        """Where every mount will stand. Raises a ValueError if a limit is in the way.
+
+        Parameters
+        ----------
+        table, polarization
+            What the walk's plates and the AWP are to be set to.
+        """
+        return self.as_held(Setting(table, tuple(self._awp_angles_deg(polarization))))
+
+    def as_held(self, setting: Setting) -> Setting:
+        """A setting on the mounts' steps and within their limits.
+
+        Parameters
+        ----------
+        setting
+            The angles that are wanted.
+        """
+        first, second, third, *plates = (move.target for move in self.moves(setting))
+        return Setting(CoinTable(plates, self.layout), (first, second, third))
+
+    def moves(self, setting: Setting) -> list[Move]:
+        """The AWP's moves, and then the walk's.
+
+        Parameters
+        ----------
+        setting
+            The angles that are wanted.
+        """
+        awp = list(map(self.turn, self.awp.axes, setting.awp_deg))
+        return awp + self.table_moves(setting.table)
 
     def turn(self, plate: Positioner, angle_deg: float) -> Move:
         """A plate's move, on the mount's steps and within its limits.
@@ -251,8 +302,9 @@ class Bench:
                 pairs = zip(self.awp.moves(name), awp_deg, strict=True)
                 if all(move.miss(angle) <= move.tolerance for move, angle in pairs):
                     return name
-        model = self.calibration.model if self.calibration else Model(self.steps)
-        return polarization_name(model.jones(np.array(awp_deg)).round(4))
+        angles = np.array(awp_deg)
+        model = self.calibration.model if self.calibration else None
+        return rounded_name(model.jones(angles) if model else light_from_awp(angles))
 
     def _awp_angles_deg(self, polarization: PolarizationLike) -> list[float]:
         if self.calibration is None:
@@ -265,18 +317,33 @@ class Bench:
         return f"<{kind}Bench of {self.steps} steps>"
 
 
-def _check_shape(
-    plates: Sequence[Sequence[object]], awp: Sequence[object], positions_mm: list[float]
-) -> None:
+def _layout_and_mounts(
+    plates: Sequence[Sequence[Positioner]] | None,
+    layout: Layout | None,
+    mounts: Mapping[str, Positioner] | None,
+) -> tuple[Layout, dict[str, Positioner]]:
+    if plates is None:
+        if not isinstance(layout, Layout):
+            raise ValueError("A bench needs its plates, or else a Layout and its mounts.")
+        mounts = {} if mounts is None else mounts
+        layout.check_mounts(mounts, "positioner")
+        return layout, {name: mounts[name] for name in layout.mounts}
+    if layout is not None or mounts is not None:
+        raise ValueError("Give a bench either plates, or a layout and its mounts, not both.")
     lengths = [len(row) if hasattr(row, "__len__") else None for row in plates]
     if not lengths or lengths != list(range(1, len(lengths) + 1)):
         raise ValueError(f"plates must be rows of 1, 2, 3, ... positioners, not of {lengths}.")
+    layout = Layout.per_site(len(plates))
+    return layout, dict(zip(layout.mounts, itertools.chain(*plates), strict=True))
+
+
+def _check_shape(steps: int, awp: Sequence[object], positions_mm: list[float]) -> None:
     if len(awp) != 3:
         raise ValueError(f"awp must be three plates (QWP, HWP, QWP), not {len(awp)}.")
-    modes = len(plates) + 1
+    modes = steps + 1
     if not len(set(filter(math.isfinite, positions_mm))) == len(positions_mm) == modes:
         raise ValueError(
-            f"mode_positions_mm needs {modes} different positions for {len(plates)} steps, "
+            f"mode_positions_mm needs {modes} different positions for {steps} steps, "
             f"not {positions_mm}."
         )
 

@@ -6,18 +6,20 @@ from bluesky.utils import MsgGenerator
 from qw_bluesky.analysis.estimate import Count, NoLightError, has_light
 from qw_bluesky.analysis.peaks import Peak, find_peak, shares
 from qw_bluesky.devices.bench import Bench
-from qw_bluesky.devices.moves import DeviceError, limits_of
+from qw_bluesky.devices.moves import DeviceError, Move, limits_of
 from qw_bluesky.devices.readout import Point
 from qw_bluesky.files import positive, whole_number
 from qw_bluesky.plans.core.context import find_bench
 from qw_bluesky.plans.core.counting import Counting, check_scan
+from qw_bluesky.plans.core.interruptions import compute
 from qw_bluesky.plans.core.metadata import Metadata
 from qw_bluesky.plans.core.recording import Outcome, Recorder
 from qw_bluesky.plans.core.recovery import Recovery
 from qw_bluesky.results.types import AlignmentResult
-from qw_bluesky.training.trainers import train
+from qw_bluesky.training.lighting import DARK, brightest, evenest, share_in
 from qw_bluesky.walk.arrays import positions
 from qw_bluesky.walk.flaws import Model
+from qw_bluesky.walk.polarization import jones_vector, polarization_name
 
 
 def align_coupler(
@@ -31,7 +33,8 @@ def align_coupler(
 ) -> MsgGenerator[AlignmentResult]:
     """Sweep the coupler across each mode. Later plans on that bench go to the centres found.
 
-    It needs no calibration, and keeps one valid. If any mode is not found, nothing changes.
+    It needs no calibration, and keeps one valid. If any mode is not found, nothing changes. A
+    mode that the layout cannot light keeps its place, and has a height of 0.
 
     Parameters
     ----------
@@ -67,14 +70,12 @@ def align_coupler(
         for mode, mm in zip(positions(bench.steps), before_mm, strict=True)
     }
     slides = {mode: [bench.slide(float(mm)) for mm in sweep] for mode, sweep in sweeps.items()}
-    table = train("uniform", bench.steps, "R", "direct").table
-    # The fibre may turn one of these into light that leaves a side dark, but not both.
-    settings = [bench.awp.moves(light) + bench.table_moves(table) for light in "RL"]
+    lit_modes, settings = yield from compute(lambda: _lighting(bench))
     args = {"count_time": count_time, "span_mm": span_mm, "points": points}
     run = Recorder(bench, {"plan_name": "align_coupler", "plan_args": args}, md, recovery)
 
     def body() -> MsgGenerator[Outcome]:
-        peaks: dict[int, Peak | None] = dict.fromkeys(sweeps)
+        peaks: dict[int, Peak | None] = dict.fromkeys(lit_modes)
         counts: dict[int, list[Count]] = {}
         gates = 0
         for index, setting in enumerate(settings):
@@ -89,7 +90,7 @@ def align_coupler(
             for n, mode in enumerate(modes):
                 counts[mode] = [gate[0] for gate in counting.gates[n * points : (n + 1) * points]]
                 peaks[mode] = find_peak(sweeps[mode].tolist(), counts[mode])
-        found = [peak for peak in peaks.values() if peak]
+        found = {mode: peak for mode, peak in peaks.items() if peak}
         if not found and not any(map(has_light, counts.values())):
             raise NoLightError("No light near any mode. Check the source, the beam and span_mm.")
         if lost := [mode for mode, peak in peaks.items() if peak is None]:
@@ -98,8 +99,8 @@ def align_coupler(
                 "span_mm if it lies further off, more points if it is narrow, or a longer count."
             )
         return _outcome(bench, found) | {
-            "sweeps_mm": [sweep.tolist() for sweep in sweeps.values()],
-            "couplings": [shares(counts[mode]).tolist() for mode in sweeps],
+            "sweeps_mm": [sweeps[x].tolist() if x in found else [] for x in sweeps],
+            "couplings": [shares(counts[x]).tolist() if x in found else [] for x in sweeps],
             "counting_s": gates * count_time_s,
         }
 
@@ -109,13 +110,35 @@ def align_coupler(
     return result
 
 
-def _outcome(bench: Bench, peaks: list[Peak]) -> dict[str, object]:
+def _lighting(bench: Bench) -> tuple[list[int], list[list[Move]]]:
+    """The modes that the layout can light, and the settings to try in turn."""
+    even = evenest(bench.layout)
+    h, v = jones_vector(even.polarization)
+    # The fibre may turn one of two opposite lights so that it leaves a side dark, but not both.
+    opposite = polarization_name([-v.conjugate(), h.conjugate()])
+    settings = [bench.setting(even.table, light) for light in (even.polarization, opposite)]
+    modes = positions(bench.steps)
+    for index, x in enumerate(positions(bench.steps)):
+        if share_in(even, index) < 0.2 / (bench.steps + 1):
+            bright = brightest(bench.layout, index)
+            if share_in(bright, index) < DARK:
+                modes.remove(x)
+            else:
+                settings.append(bench.setting(bright.table, bright.polarization))
+    return modes, [bench.moves(setting) for setting in settings]
+
+
+def _outcome(bench: Bench, found: dict[int, Peak]) -> dict[str, object]:
+    # A mode that the layout leaves dark keeps its place.
+    waist_mm = float(np.mean([peak.waist_mm for peak in found.values()]))
+    places = zip(positions(bench.steps), bench.mode_positions_mm, strict=True)
+    peaks = [found.get(x) or Peak(0.0, mm, waist_mm, 0.0) for x, mm in places]
     centres_mm = [round(peak.centre_mm, 3) for peak in peaks]
     shifts_mm = np.subtract(centres_mm, bench.mode_positions_mm).round(6)
     waists_mm = [peak.waist_mm for peak in peaks]
     model = None
     if bench.calibration:  # its efficiencies were those at the old positions
-        model = Model.from_dict(bench.calibration.model.to_dict())
+        model = Model.from_dict(bench.layout, bench.calibration.model.to_dict())
         model["log_efficiency"][:] += (shifts_mm / waists_mm) ** 2
     return {
         "kind": "alignment",

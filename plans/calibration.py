@@ -19,9 +19,10 @@ from qw_bluesky.plans.core.recording import Outcome, Recorder, describe
 from qw_bluesky.plans.core.recovery import Recovery
 from qw_bluesky.plans.core.tuning import Tuning
 from qw_bluesky.results.types import CalibrationResult
-from qw_bluesky.training.trainers import TrainingOptions
+from qw_bluesky.training.lighting import evenest
+from qw_bluesky.training.trainers import REACHED, TrainingOptions
 from qw_bluesky.walk.flaws import MAX_MODEL_STEPS
-from qw_bluesky.walk.targets import resolve_target
+from qw_bluesky.walk.targets import Target
 
 
 def calibrate(
@@ -60,20 +61,27 @@ def calibrate(
     """
     bench = yield from find_bench(bench)
     steps, count_time_s = bench.steps, check_scan(bench, count_time)
+    layout = bench.layout
     if steps > MAX_MODEL_STEPS:
         raise ValueError(
             f"calibrate takes up to {MAX_MODEL_STEPS} steps, and this bench has {steps}. "
-            'Use method="direct" with refine= instead.'
+            "Use refine= instead."
         )
-    scans = calibration.usual_scans(steps) if scans is None else scans
-    scans = whole_number("scans", scans, least=calibration.fewest_scans(steps), most=10_000)
+    scans = calibration.usual_scans(layout) if scans is None else scans
+    scans = whole_number("scans", scans, least=calibration.fewest_scans(layout), most=10_000)
     mounts = [*bench.awp.axes, *bench.walk_mounts]
     settings = [
         [_within_limits(bench, mount, angle) for mount, angle in zip(mounts, row, strict=True)]
-        for row in np.hstack(calibration.settings(steps, scans))
+        for row in np.hstack(calibration.settings(layout, scans))
     ]
-    uniform = resolve_target("uniform", steps)
-    own = describe("calibrate", uniform, "H", count_time=count_time, scans=scans)
+    even = yield from compute(lambda: evenest(layout))
+    target = Target("uniform", even.target)
+    if even.fidelity < REACHED:
+        target = Target("nearest to uniform", even.distribution)
+    light = "H" if layout.is_per_site else None
+    own = describe(
+        "calibrate", target, light or even.polarization, count_time=count_time, scans=scans
+    )
     run = Recorder(bench, own | {"calibration_uid": None}, md, recovery)
 
     def body() -> MsgGenerator[Outcome]:
@@ -89,7 +97,7 @@ def calibrate(
                 seen.append(Observation(angles[:3], angles[3:], scan.estimate))
         if not seen:
             return {}
-        fit = yield from compute(lambda: calibration.fit_bench(seen))
+        fit = yield from compute(lambda: calibration.fit_bench(layout, seen))
         if fit.unexplained > calibration.USABLE_FIT:
             raise DeviceError(
                 f"No model of the bench fits these counts: each probability is off by "
@@ -98,9 +106,11 @@ def calibrate(
             )
         report = yield from compute(lambda: calibration.report(fit, len(seen)))
         bench.calibration = calibration.Calibration("", fit.model)  # on trial until the run ends
-        check = Tuning(bench, "uniform")
-        yield from check.train("H", TrainingOptions())
-        yield from run.scan("verification", check.table, "H", check.target, count_time_s)
+        check = Tuning(bench, target.probabilities)
+        yield from check.train(light, TrainingOptions())
+        yield from run.scan(
+            "verification", check.setting, check.polarization(), check.target, count_time_s
+        )
         return report | {
             "kind": "calibration",
             "model": fit.model.to_dict(),

@@ -23,7 +23,9 @@ from qw_bluesky.plans.core.recovery import Recovery
 from qw_bluesky.results.types import (
     G2Result,
 )
-from qw_bluesky.training.trainers import train
+from qw_bluesky.training.lighting import brightest, share_in
+from qw_bluesky.training.trainers import Training
+from qw_bluesky.walk.table import Layout
 
 _GATE_S = 1.0  # a gate's tags are held in memory
 _DELAYS_EACH_SIDE = 30
@@ -39,9 +41,9 @@ def measure_g2(
 ) -> MsgGenerator[G2Result]:
     """Measure the heralded g2(tau), as in the paper's Fig. 2(d).
 
-    The plates send all the light to the last mode. The coupler's fibre must lead to a beam
-    splitter and two detectors. A counter with time tags gives the curve, and one that only counts
-    triples gives g2(0).
+    The plates send all the light that they can to one mode, the last if the layout allows. The
+    coupler's fibre must lead to a beam splitter and two detectors. A counter with time tags gives
+    the curve, and one that only counts triples gives g2(0).
 
     Parameters
     ----------
@@ -77,9 +79,9 @@ def measure_g2(
         tagged = False
     side = _DELAYS_EACH_SIDE if tagged else 0
     found = Correlation(np.arange(-side, side + 1) * max_delay_ns / _DELAYS_EACH_SIDE)
-    table = train([0] * bench.steps + [1], None, "H", "direct").table
-    setting = bench.awp.moves("H") + bench.table_moves(table)
-    point = Point(bench.coupler.moves(bench.steps), {"scan": 0, "mode": bench.steps})
+    mode, bright = yield from compute(lambda: _brightest_mode(bench.layout))
+    setting = bench.moves(bench.setting(bright.table, bright.polarization))
+    point = Point(bench.coupler.moves(mode), {"scan": 0, "mode": mode})
     args = {"count_time": total_s, "max_delay_ns": max_delay_ns}
     run = Recorder(bench, {"plan_name": "measure_g2", "plan_args": args}, md, recovery)
 
@@ -106,7 +108,7 @@ def measure_g2(
                 both, second = extra
                 found.add(int(count.herald_singles), int(count.coincidences), [second], [both])
         if not has_light(counts):
-            raise NoLightError("No light in the last mode. Check the source and the beam.")
+            raise NoLightError(f"No light at x = {mode}. Check the source and the beam.")
         if not found.first or not found.second[side]:
             raise NoLightError("Only one detector sees light. Check the beam splitter.")
         g2, errors = found.g2()
@@ -127,3 +129,14 @@ def measure_g2(
         run.record(body()), set_tagging("off")
     )
     return result
+
+
+def _brightest_mode(layout: Layout) -> tuple[int, Training]:
+    """The last mode that can get half of the light, or else the one that can get most."""
+    found = {}
+    for index in reversed(range(layout.steps + 1)):
+        found[index] = brightest(layout, index)
+        if share_in(found[index], index) >= 0.5:
+            break
+    best = max(found, key=lambda index: share_in(found[index], index))
+    return 2 * best - layout.steps, found[best]

@@ -149,7 +149,7 @@ def generate(
     def body() -> MsgGenerator[Outcome]:
         opened = bench.clock.time()
         refined = yield from refine_table()
-        setting = bench.awp.moves(tuning.polarization) + bench.table_moves(tuning.table)
+        setting = bench.moves(tuning.setting)
         if not seen:  # a dry run shows one round
             yield from take_round(bench, setting, None, 0, False)
             return {}

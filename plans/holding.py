@@ -11,18 +11,18 @@ from qw_bluesky.devices.moves import DeviceError
 from qw_bluesky.files import positive
 from qw_bluesky.plans.core.context import find_bench
 from qw_bluesky.plans.core.events import save_values
-from qw_bluesky.plans.core.interruptions import compute, sleep
+from qw_bluesky.plans.core.interruptions import compute, restartable, sleep
 from qw_bluesky.plans.core.metadata import Metadata
+from qw_bluesky.plans.core.motion import move
 from qw_bluesky.plans.core.recording import Outcome, Recorder
 from qw_bluesky.plans.core.recovery import Recovery, Trouble, announce
 from qw_bluesky.plans.core.tuning import Start, Tuning
-from qw_bluesky.plans.stubs import apply_coin_table
 from qw_bluesky.results.types import HoldResult
 from qw_bluesky.training.refinement import FIRST_COUNT_S
 from qw_bluesky.training.trainers import TrainingOptions
 from qw_bluesky.walk.metrics import fidelity
 from qw_bluesky.walk.polarization import PolarizationLike
-from qw_bluesky.walk.table import CoinTable
+from qw_bluesky.walk.table import Setting
 from qw_bluesky.walk.targets import TargetLike
 
 _MOST_CORRECTIONS_A_CHECK = 3
@@ -114,9 +114,7 @@ class _Hold:
             except (NoLightError, DeviceError):
                 if clock.time() < end:
                     raise
-                yield from apply_coin_table(
-                    tuning.table, bench=self._bench
-                )  # the one that was last measured
+                yield from self._set(tuning.setting)  # the one that was last measured
         yield from sleep(clock, end - clock.time())
         if not self._fidelities:
             return {}  # a dry run
@@ -130,7 +128,7 @@ class _Hold:
         }
 
     def _check(self) -> MsgGenerator[None]:
-        scan = yield from self._measure("check", self._tuning.table)
+        scan = yield from self._measure("check", self._tuning.setting)
         for _ in range(_MOST_CORRECTIONS_A_CHECK):
             if scan is None or not self._watch.has_drifted(scan):
                 return
@@ -139,40 +137,43 @@ class _Hold:
     def _correct(self, before: Estimate) -> MsgGenerator[Estimate | None]:
         tuning = self._tuning
         try:
-            table = yield from compute(lambda: tuning.follow_drift(tuning.table, before))
+            setting = yield from compute(lambda: tuning.follow_drift(before))
         except ValueError as error:  # a mount's limit is in the way
             yield from announce(f"{error} The hold goes on.")
             yield from self._log_fault(error)
-            table = tuning.table
-        if table == tuning.table:
+            setting = tuning.setting
+        if setting == tuning.setting:
             self._watch.corrected(before, before)
             return None
-        if not (yield from self._try_to_set(table)):
-            # Half a correction is worse than none, and the jammed plate is still on the old table.
-            yield from self._try_to_set(tuning.table)
+        if not (yield from self._try_to_set(setting)):
+            # Half a correction is worse than none, and the jammed plate is still where it was.
+            yield from self._try_to_set(tuning.setting)
             return None
         self._jam = None
-        after = yield from self._measure("correction", table)
+        after = yield from self._measure("correction", setting)
         self._corrections += 1
         self._watch.corrected(before, after or before)
         return after
 
-    def _try_to_set(self, table: CoinTable) -> MsgGenerator[bool]:
+    def _set(self, setting: Setting) -> MsgGenerator[None]:
+        yield from restartable(lambda: move(self._bench.moves(setting)))
+
+    def _try_to_set(self, setting: Setting) -> MsgGenerator[bool]:
         try:
-            yield from apply_coin_table(table, bench=self._bench)
+            yield from self._set(setting)
         except DeviceError as error:
             self._jam = self._jam or Trouble(self._bench, self._run.recovery, self._log_fault)
             yield from self._jam.ride_out(error, pause_s=0)
             return False
         return True
 
-    def _measure(self, label: str, table: CoinTable) -> MsgGenerator[Estimate | None]:
+    def _measure(self, label: str, setting: Setting) -> MsgGenerator[Estimate | None]:
         tuning = self._tuning
         count_time_s = tuning.estimate.count_time_s if tuning.estimate else FIRST_COUNT_S
         scan = yield from self._run.scan(
-            label, table, tuning.polarization, tuning.target, count_time_s
+            label, setting, tuning.polarization(setting), tuning.target, count_time_s
         )
-        tuning.table = table
+        tuning.setting = setting
         if scan:
             yield from self._note(scan, label)
         return scan

@@ -58,17 +58,17 @@ def measure(
         As for `train_and_measure`.
     """
     bench = yield from find_bench(bench)
-    table, light = as_table(table), polarization_name(polarization)
+    table, light = as_table(table, bench.layout), polarization_name(polarization)
     count_time_s = check_scan(bench, count_time)
     if target is None:
         wanted = Target("ideal output", simulate(table, light))
     else:
         wanted = resolve_target(target, bench.steps)
     run = Recorder(bench, describe("measure", wanted, light, count_time=count_time), md, recovery)
-    table = bench.settable(table, light)
+    setting = bench.setting(table, light)
 
     def body() -> MsgGenerator[Outcome]:
-        yield from run.scan("open loop", table, light, wanted.probabilities, count_time_s)
+        yield from run.scan("open loop", setting, light, wanted.probabilities, count_time_s)
         return {}
 
     result: ScanResult = yield from run.record(body())
@@ -115,9 +115,10 @@ def train_and_measure(
         shrinks, to about a million counts or 60 s. With a goal they start at 0.2 and grow to what
         it needs, up to 600 s.
     polarization
-        H, V, D, A, R, L or a Jones vector. By default R, or H where R cannot reach the target.
+        H, V, D, A, R, L or a Jones vector. On the paper's layout the default is R, or H where R
+        cannot reach the target. On any other it is trained and corrected with the plates.
     method
-        ``"gradient"``, ``"direct"`` or ``"paper"``.
+        ``"gradient"``, or on the paper's layout ``"direct"`` or ``"paper"``.
     start
         Start from this table instead of training: a `CoinTable`, a file's path, or a stored run
         such as ``runs.best("gaussian")``, which also gives the default polarisation.
@@ -193,6 +194,8 @@ def reproduce_paper(
         raise ValueError(
             f"The paper's walk has {_PAPER_STEPS} steps, and this bench {bench.steps}."
         )
+    if not bench.layout.is_per_site:
+        raise ValueError(f"The paper has a plate in each beam, and this bench {bench.layout!r}.")
     count_time_s = check_scan(bench, count_time)
     hadamard = CoinTable.hadamard(_PAPER_STEPS)
     cases: list[tuple[str, CoinTable, str, Floats]] = [
@@ -214,12 +217,11 @@ def reproduce_paper(
         "plan_args": {"count_time": count_time},
     }
     run = Recorder(bench, start, md, recovery)
-    for _, table, light, _ in cases:
-        bench.settable(table, light)
+    settings = [bench.setting(table, light) for _, table, light, _ in cases]
 
     def body() -> MsgGenerator[Outcome]:
-        for case in cases:
-            yield from run.scan(*case, count_time_s)
+        for (label, _, light, target), setting in zip(cases, settings, strict=True):
+            yield from run.scan(label, setting, light, target, count_time_s)
         return {}
 
     result: PaperResult = yield from run.record(body())

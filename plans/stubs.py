@@ -34,9 +34,9 @@ def apply_coin_table(table: TableLike, *, bench: Bench | None = None) -> MsgGene
         By default the RunEngine's.
     """
     bench = yield from find_bench(bench)
-    moves = bench.table_moves(as_table(table))
+    moves = bench.table_moves(as_table(table, bench.layout))
     yield from restartable(lambda: move(moves))
-    return CoinTable([each.target for each in moves])
+    return CoinTable([each.target for each in moves], bench.layout)
 
 
 def prepare_polarization(
@@ -92,7 +92,7 @@ def scan_modes(
     scan = scan._replace(reached=awp_deg + angles_deg)
     if all(map(math.isfinite, scan.reached)):  # a dial that nobody has read yet has no angle
         light = bench.polarization_at(awp_deg)
-        ideal = simulate(CoinTable(angles_deg), light)
+        ideal = simulate(CoinTable(angles_deg, bench.layout), light)
         yield from scanner.save(scan, "as set", angles_deg, light, ideal)
     return scan.estimate
 

@@ -13,7 +13,10 @@ if TYPE_CHECKING:
     from qw_bluesky.lab.session import open_lab
     from qw_bluesky.walk import (
         CoinTable,
+        Layout,
+        UnreachableError,
         classical_fidelity,
+        coin_plates,
         fidelity,
         robustness,
         simulate,
@@ -23,8 +26,11 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CoinTable",
+    "Layout",
+    "UnreachableError",
     "WalkRandom",
     "classical_fidelity",
+    "coin_plates",
     "fidelity",
     "open_lab",
     "open_runs",

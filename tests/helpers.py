@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 from ophyd import Component, Device, Signal, SoftPositioner
 from ophyd.status import DeviceStatus
 
@@ -76,3 +77,39 @@ def python(code, **kwargs):
     )
     assert (done.returncode, done.stderr) == (0, ""), done.stderr
     return done.stdout
+
+
+#: The three steps of Bian et al., Phys. Rev. Lett. 114, 203602 (2015).
+BIAN = [
+    {"step": 2, "sites": [-1], "kind": "hwp", "angle_deg": 45},
+    {"step": 2, "sites": [1], "kind": "hwp", "mount": "theta"},
+    {"step": 3, "sites": [0], "kind": "hwp", "angle_deg": 22.5},
+]
+
+
+def random_layout(seed):
+    """Steps, elements of every kind in no order, and an angle for each mount."""
+    rng = np.random.default_rng(seed)
+    steps, elements = int(rng.integers(1, 11)), []
+    for index in range(5 + 3 * steps):
+        kind, step = (
+            ("hwp", "qwp", "retarder", "phase", "loss")[index % 5],
+            int(rng.integers(steps)) + 1,
+        )
+        element = {"step": step, "kind": kind}
+        if sites := [x for x in range(1 - step, step, 2) if rng.random() < 0.5]:
+            element["sites"] = sites
+        if kind == "loss":
+            element["transmission"] = (
+                rng.uniform(0.2, 1, 2).tolist() if index % 2 else rng.uniform(0.2, 1)
+            )
+        elif kind == "phase":
+            element["phase_deg"] = rng.uniform(-180, 180)
+        elif index and rng.random() < 0.4:
+            element["angle_deg"] = rng.uniform(0, 180)
+        else:
+            element["mount"] = f"m{rng.integers(2 * steps)}"
+        if kind == "retarder":
+            element["retardance_deg"] = rng.uniform(0, 360)
+        elements.append(element)
+    return steps, elements, {e["mount"]: rng.uniform(0, 180) for e in elements if "mount" in e}

@@ -1,12 +1,14 @@
 """Light through an imperfect walk."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
 from qw_bluesky.devices.sim.settings import TwinSettings
-from qw_bluesky.walk.arrays import Complexes, Floats, plate_count, row_slice
+from qw_bluesky.walk.arrays import Complexes, Floats, Integers, plate_count, row_slice
 from qw_bluesky.walk.polarization import retarder
+from qw_bluesky.walk.table import Layout
 
 
 class Drift:
@@ -31,28 +33,39 @@ class Optics:
     """The fixed flaws between the fibre and the coupler, drawn once."""
 
     def __init__(
-        self, settings: TwinSettings, positions_mm: Sequence[float], rng: np.random.Generator
+        self,
+        settings: TwinSettings,
+        layout: Layout,
+        positions_mm: Sequence[float],
+        rng: np.random.Generator,
     ) -> None:
         s = self._settings = settings
         modes = len(positions_mm)
         self._steps = modes - 1
-        plates = plate_count(self._steps)
+        sites, plates = plate_count(self._steps), [e for e in layout.elements if e.is_plate]
         self._incoming = _rotation(rng, s.fibre_rotation_deg)[:, 0]
         nominal = np.pi * np.array([0.5, 1, 0.5])
         self._awp_retardance = nominal + rng.normal(0, s.retardance_error_rad, 3)
-        self._retardance = np.pi + rng.normal(0, s.retardance_error_rad, plates)
-        self._phases = rng.normal(0, s.phase_error_rad, plates)  # each plate stands in one path
-        self._phase_drift = Drift(rng, plates, s.phase_drift_rad, s.phase_drift_time_s)
+        self._retardance = rng.normal([p.retardance_rad for p in plates], s.retardance_error_rad)
+        self._phases = rng.normal(0, s.phase_error_rad, sites)  # one for each beam of each step
+        self._phase_drift = Drift(rng, sites, s.phase_drift_rad, s.phase_drift_time_s)
         self._centres_mm = np.array(positions_mm) + rng.normal(0, s.centre_error_mm, modes)
         self._efficiencies = s.signal_efficiency * rng.lognormal(0, s.coupling_spread, modes)
+        fixed = [plate.angle_deg for plate in plates if plate.angle_deg is not None]
+        self._fixed_deg = rng.normal(fixed, s.zero_error_deg)
+        self._angle_of, self._constants, self._layers = _arranged(layout)
 
-    def output(self, awp_deg: Floats, plates_deg: Floats, time_s: float) -> Floats:
-        """The probability of each output mode. Finite visibility needs a density matrix."""
+    def output(self, awp_deg: Floats, mounts_deg: Floats, time_s: float) -> Floats:
+        """The share of the light in each mode. Finite visibility needs a density matrix."""
         light = self._incoming
         for plate in retarder(awp_deg, self._awp_retardance):
             light = plate @ light
         phases = np.exp(1j * (self._phases + self._phase_drift(time_s))).reshape(-1, 1, 1)
-        coins = phases * retarder(plates_deg, self._retardance)
+        angles = np.append(mounts_deg, self._fixed_deg)[self._angle_of]
+        matrices = np.concatenate([retarder(angles, self._retardance), self._constants])
+        coins = phases * matrices[self._layers[0]]
+        for layer in self._layers[1:]:
+            coins = matrices[layer] @ coins
         rho = np.outer(light, light.conj())  # over (site, polarisation)
         for row in range(self._steps):
             sites, coin = row + 1, coins[row_slice(row)]
@@ -72,6 +85,31 @@ class Optics:
         """The chance that a photon in each mode is detected, with the coupler at `stage_mm`."""
         offsets = (stage_mm - self._centres_mm) / self._settings.mode_waist_mm
         return np.asarray(np.minimum(self._efficiencies, 1) * np.exp(-(offsets**2)))
+
+
+def _arranged(layout: Layout) -> tuple[Integers, Complexes, Integers]:
+    """How `Optics.output` finds each site's coin.
+
+    These are each plate's index among the mounts' and the fixed angles; the matrices of the other
+    elements, with the identity last; and layers that give each site the index of one matrix.
+    """
+    mounts = {name: index for index, name in enumerate(layout.mounts)}
+    plates = sum(element.is_plate for element in layout.elements)
+    next_fixed = itertools.count(len(mounts))
+    angle_of: list[int] = []
+    constants: list[Complexes] = []
+    met: list[list[int]] = [[] for _ in range(plate_count(layout.steps))]
+    for element in layout.elements:
+        index = len(angle_of) if element.is_plate else plates + len(constants)
+        if element.is_plate:
+            angle_of.append(mounts[element.mount] if element.mount else next(next_fixed))
+        else:
+            amplitudes = np.sqrt(element.transmission or (1, 1))
+            constants.append(np.diag(amplitudes * np.exp(1j * np.radians(element.phase_deg or 0))))
+        for x in element.sites:
+            met[plate_count(element.step - 1) + (x + element.step - 1) // 2].append(index)
+    layers = list(itertools.zip_longest(*met, fillvalue=-1)) or [(-1,) * len(met)]
+    return np.array(angle_of, int), np.array([*constants, np.eye(2)], complex), np.array(layers)
 
 
 def _rotation(rng: np.random.Generator, size_deg: float) -> Complexes:

@@ -15,8 +15,9 @@ from qw_bluesky.devices.sim.optics import Drift, Optics
 from qw_bluesky.devices.sim.settings import TwinSettings
 from qw_bluesky.entropy.tags import Tags
 from qw_bluesky.files import positive, suggestion
-from qw_bluesky.walk.arrays import Floats, plate_count
+from qw_bluesky.walk.arrays import Floats
 from qw_bluesky.walk.metrics import fidelity
+from qw_bluesky.walk.table import Layout
 from qw_bluesky.walk.targets import TargetLike, resolve_target
 
 _STUCK_RATE_HZ = 5e6
@@ -29,7 +30,12 @@ class Twin:
     `jammed`.
     """
 
-    def __init__(self, settings: TwinSettings, mode_positions_mm: Sequence[float]) -> None:
+    def __init__(
+        self,
+        settings: TwinSettings,
+        mode_positions_mm: Sequence[float],
+        layout: Layout | None = None,
+    ) -> None:
         s = self.settings = settings
         self.noise_seed = secrets.randbits(48) if s.noise_seed is None else s.noise_seed
         self.clock = RealClock() if s.realtime else VirtualClock()
@@ -47,15 +53,15 @@ class Twin:
             return [Mechanism(s.plate_speed_deg_s, s.settle_s, e, s.backlash_deg) for e in errors]
 
         self.awp = mounts(3)
-        self.plates = mounts(plate_count(self.modes - 1))
+        layout = layout or Layout.per_site(self.modes - 1)
+        self.plates = mounts(layout.mount_count)
         self.stage = Mechanism(s.stage_speed_mm_s, s.settle_s)
-        self._optics = Optics(s, mode_positions_mm, flaws)
+        self._optics = Optics(s, layout, mode_positions_mm, flaws)
         self._power_drift = Drift(flaws, 1, s.power_drift, s.power_drift_time_s)
         self._drift_speed, self._drift_ahead_s = 1.0, 0.0
         self._window_ns = 3.0  # the latest in use
 
-        names = [f"hwp_{row}_{site}" for row in range(self.modes - 1) for site in range(row + 1)]
-        names += ["awp_qwp1", "awp_hwp", "awp_qwp2", "stage"]
+        names = [*layout.mounts, "awp_qwp1", "awp_hwp", "awp_qwp2", "stage"]
         #: The mechanisms by their default names.
         self.mounts = dict(zip(names, [*self.plates, *self.awp, self.stage], strict=True))
         self.faults: list[Fault] = []

@@ -21,7 +21,7 @@ from qw_bluesky.plans.core.recovery import FaultLog, Recovery, chosen_recovery
 from qw_bluesky.results.kinds import Row
 from qw_bluesky.results.summary import encode_outcome, result_of, score
 from qw_bluesky.walk.arrays import Floats
-from qw_bluesky.walk.table import CoinTable
+from qw_bluesky.walk.table import Setting
 from qw_bluesky.walk.targets import Target
 
 #: A plan's own part of its result.
@@ -90,14 +90,13 @@ class Scanner:
         return Scan(number, found[0], counting.reached)
 
     def scan(
-        self, label: str, table: CoinTable, polarization: str, target: Floats, count_time_s: float
+        self, label: str, setting: Setting, polarization: str, target: Floats, count_time_s: float
     ) -> MsgGenerator[Estimate | None]:
-        """Prepare the light, set the plates, scan the modes and save the score."""
-        awp, plates = self.bench.awp.moves(polarization), self.bench.table_moves(table)
-        scan = yield from self.count(awp + plates, count_time_s)
+        """Set the AWP and the plates, scan the modes and save the score."""
+        scan = yield from self.count(self.bench.moves(setting), count_time_s)
         if scan is None:
             return None
-        yield from self.save(scan, label, [move.target for move in plates], polarization, target)
+        yield from self.save(scan, label, setting.table.flat_deg.tolist(), polarization, target)
         return scan.estimate
 
     def save(
@@ -112,6 +111,8 @@ class Scanner:
             "readback_deg": scan.reached,
             **score(scan.estimate, target),
         }
+        if not angles_deg:  # nothing turns, and a catalog cannot hold an empty array
+            del row["plate_angles_deg"]
         self.log.rows.append(row)
         yield from save_values("scans", row)
 

@@ -1,8 +1,10 @@
 """Train a table and refine it on the counts: the part that every closed-loop plan shares."""
 
+import dataclasses
 import functools
 from typing import Protocol
 
+import numpy as np
 from bluesky.utils import MsgGenerator
 
 from qw_bluesky.analysis.estimate import Estimate, NoLightError
@@ -14,18 +16,19 @@ from qw_bluesky.plans.core.interruptions import compute
 from qw_bluesky.plans.core.metadata import Metadata
 from qw_bluesky.plans.core.recording import Scanner, describe
 from qw_bluesky.results.types import Refined
-from qw_bluesky.training.compensation import REACHED, retrained
+from qw_bluesky.training.compensation import retrained
 from qw_bluesky.training.refinement import FIRST_COUNT_S, Refinement
 from qw_bluesky.training.steering import Steering
 from qw_bluesky.training.trainers import (
+    REACHED,
     Training,
     TrainingOptions,
     check_learning_rate,
     trained,
     untrained,
 )
-from qw_bluesky.walk.polarization import PolarizationLike
-from qw_bluesky.walk.table import CoinTable, TableLike, as_table
+from qw_bluesky.walk.polarization import PolarizationLike, jones_vector
+from qw_bluesky.walk.table import CoinTable, Setting, TableLike, as_table
 from qw_bluesky.walk.targets import TargetLike, resolve_target
 
 
@@ -45,9 +48,8 @@ class Tuning:
     The arguments are those of `train_and_measure`.
     """
 
-    #: From `train` on: what to set. `refine` leaves here the table that the plates ended on.
-    table: CoinTable
-    polarization: str
+    #: From `train` on: what to set. `refine` leaves here what the plates ended on.
+    setting: Setting
     #: The scan that gave the result. None in a dry run.
     estimate: Estimate | None = None
 
@@ -85,20 +87,16 @@ class Tuning:
         """Find the first table, on the calibration if there is one."""
         bench = self._bench
         check_learning_rate(self._rate, options.method)
+        # With few plates, the light is one more thing to adjust.
+        self._turns_awp = polarization is None and not bench.layout.is_per_site
         if start is None:
             self._args["start"] = None
-            training = yield from compute(lambda: self._train(polarization, options))
-        else:  # a stored run brings the light that its table was made for
+            training, setting = yield from compute(lambda: self._train(polarization, options))
+        else:
             self._args["start"] = getattr(start, "uid", "a given table")
-            light = getattr(start, "polarization", None) if polarization is None else polarization
-            table = as_table(getattr(start, "table", start))
-            bench.table_moves(table)
-            training = yield from compute(
-                lambda: untrained(table, self.target, light, options.method)
-            )
-        self._training, self.polarization = training, training.polarization
-        self._steering = self._steer(self.polarization)
-        self.table = self._settable(training.table)
+            training, setting = yield from compute(lambda: self._take(start, polarization, options))
+        self._training, self.setting = training, bench.as_held(setting)
+        self._steering = self._steer(training.polarization)
         self._loop = Refinement(
             self.target,
             self._steering,
@@ -106,13 +104,19 @@ class Tuning:
             goal=self._goal,
             count_time_s=self._count_time_s,
             learning_rate=(self._rate or 1.0) if options.method == "paper" else None,
-            settable=self._settable,
+            settable=bench.as_held,
             countable=functools.partial(check_scan, bench),
         )
 
+    def polarization(self, setting: Setting | None = None) -> str:
+        """The light of a setting, by default the present one."""
+        if self._turns_awp:
+            return self._bench.polarization_at((setting or self.setting).awp_deg)
+        return self._training.polarization
+
     def describe(self, plan_name: str, **args: object) -> Metadata:
         """The plan's own part of the start document."""
-        own = describe(plan_name, self._wanted, self.polarization, **self._args | args)
+        own = describe(plan_name, self._wanted, self.polarization(), **self._args | args)
         return own | {"method": self._training.method}
 
     def refine(self, run: Scanner) -> MsgGenerator[Refined]:
@@ -131,50 +135,78 @@ class Tuning:
 
         for done in range(self._rounds + 1):
             if self.estimate is None:  # a dry run shows the longest course
-                proposal = self.table if done < self._rounds else None
+                proposal = self.setting if done < self._rounds else None
             else:
-                loop.tell(self.table, self.estimate)
+                loop.tell(self.setting, self.estimate)
                 proposal = yield from compute(loop.propose)
             if proposal is None:
                 break
-            label = "longer count" if proposal == self.table else "correction"
-            self.table = proposal
+            label = "longer count" if proposal == self.setting else "correction"
+            self.setting = proposal
             yield from self._scan(run, label)
 
-        self.table = loop.best if self.estimate else self.table
+        self.setting = loop.best if self.estimate else self.setting
         yield from self._scan(run, "verification")
         outcome: Refined = {"corrections": loop.corrections, "stop_reason": loop.stop_reason}
         if self._goal and self.estimate:
             outcome["goal_met"] = self.estimate.fidelity_interval(self.target)[0] >= self._goal
         return outcome
 
-    def follow_drift(self, table: CoinTable, estimate: Estimate) -> CoinTable:
+    def follow_drift(self, estimate: Estimate) -> Setting:
         """The correction for a scan taken long after the others. Call it through `compute`."""
         self._steering.forget()
-        self._steering.learn(table, estimate)
-        return self._settable(self._steering.correction(table, estimate, self.target))
+        self._steering.learn(self.setting, estimate)
+        return self._bench.as_held(self._steering.correction(self.setting, estimate, self.target))
 
     def _scan(self, run: Scanner, label: str) -> MsgGenerator[None]:
         self.estimate = yield from run.scan(
-            label, self.table, self.polarization, self.target, self._loop.count_time_s
+            label, self.setting, self.polarization(), self.target, self._loop.count_time_s
         )
-
-    def _settable(self, table: CoinTable) -> CoinTable:
-        return self._bench.settable(table, self.polarization)
 
     def _steer(self, polarization: str) -> Steering:
         bench = self._bench
         awp_deg = [move.target for move in bench.awp.moves(polarization)]
         model = bench.calibration.model if bench.calibration else None
-        return Steering(bench.steps, polarization, awp_deg, bench.plate_step_deg, model)
+        return Steering(
+            bench.layout,
+            polarization,
+            awp_deg,
+            bench.plate_step_deg,
+            model,
+            turns_awp=self._turns_awp,
+        )
 
-    def _train(self, light: PolarizationLike | None, options: TrainingOptions) -> Training:
+    def _train(
+        self, light: PolarizationLike | None, options: TrainingOptions
+    ) -> tuple[Training, Setting]:
         bench = self._bench
-        found = trained(self.target, light, options, bench.plate_step_deg)
-        if bench.calibration is None:
-            return found
-        found = retrained(found, bench.calibration.model, self._steer(found.polarization))
+        if self._goal and not options.goal and not bench.layout.is_per_site:
+            options = dataclasses.replace(options, needed=self._goal)
+        step_deg = None if self._turns_awp else bench.plate_step_deg  # it is rounded with the AWP
+        found = trained(self.target, bench.layout, light, options, step_deg)
+        if bench.calibration is None and not self._turns_awp:
+            return found, bench.setting(found.table, found.polarization)
+        found, setting = retrained(found, self._steer(found.polarization))
         # Uneven efficiencies can put a target beyond circular light.
-        if light is None and found.polarization != "H" and found.history[-1] < REACHED:
-            return max(found, self._train("H", options), key=lambda each: each.fidelity)
-        return found
+        may_use_h = light is None and bench.layout.is_per_site and found.polarization != "H"
+        if may_use_h and found.history[-1] < REACHED:
+            with_h = self._train("H", options)
+            return with_h if with_h[0].fidelity > found.fidelity else (found, setting)
+        return found, setting
+
+    def _take(
+        self, start: Start, light: PolarizationLike | None, options: TrainingOptions
+    ) -> tuple[Training, Setting]:
+        """Start from a given table. A stored run brings the light that its table was made for."""
+        bench = self._bench
+        table = as_table(getattr(start, "table", start), bench.layout)
+        bench.table_moves(table)
+        light = getattr(start, "polarization", None) if light is None else light
+        found = untrained(table, self.target, light, options)
+        # Many angles of the AWP make that light, but only the run's own have been corrected.
+        awp_deg = getattr(start, "result", {}).get("awp_deg")
+        if self._turns_awp and awp_deg:
+            made = jones_vector(bench.polarization_at(awp_deg))
+            if abs(np.vdot(made, jones_vector(found.polarization))) > 0.9999:
+                return found, Setting(table, tuple(awp_deg))
+        return found, bench.setting(table, found.polarization)

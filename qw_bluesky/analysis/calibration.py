@@ -8,8 +8,10 @@ import numpy as np
 
 from qw_bluesky.analysis.fitting import Fit, Observation, fit, stacked
 from qw_bluesky.walk.arrays import Floats, plate_count, row_slice
+from qw_bluesky.walk.circuit import behind_awp, circuit_of
 from qw_bluesky.walk.flaws import FLAWS, Model
-from qw_bluesky.walk.table import start_deg
+from qw_bluesky.walk.polarization import jones_vector
+from qw_bluesky.walk.table import Layout, spreading_deg
 
 _GATES = 450
 _GATES_A_FLAW = 3
@@ -26,31 +28,44 @@ class Calibration:
     model: Model
 
 
-def usual_scans(steps: int) -> int:
-    return max(_GATES, _GATES_A_FLAW * len(Model(steps).vector)) // (steps + 1)
+def usual_scans(layout: Layout) -> int:
+    return max(_GATES, _GATES_A_FLAW * len(Model(layout).vector)) // (layout.steps + 1)
 
 
-def fewest_scans(steps: int) -> int:
+def fewest_scans(layout: Layout) -> int:
     """With fewer, there are too few numbers to tell whether the model fits."""
-    return 2 * len(Model(steps).vector) // steps + 1
+    return 2 * len(Model(layout).vector) // layout.steps + 1
 
 
-def settings(steps: int, scans: int) -> tuple[Floats, Floats]:
+def settings(layout: Layout, scans: int) -> tuple[Floats, Floats]:
     """Rows of AWP angles, which make every polarisation, and of tables, which light every mode."""
-    rng = np.random.default_rng(steps)  # the same each time, so that calibrations compare
-    tables = start_deg(steps) + rng.normal(0, 9, (scans, plate_count(steps)))
-    return rng.uniform(0, [180, 90, 180], (scans, 3)), np.clip(np.abs(tables), 0, 45)
+    rng = np.random.default_rng(layout.steps)  # the same each time, so that calibrations compare
+    count = 3 * scans if layout.is_lossy else scans
+    first_plates = {plate.mount: plate for plate in reversed(layout.elements)}
+    plates = [first_plates[mount] for mount in layout.mounts]
+    tables = spreading_deg([plate.step for plate in plates]) + rng.normal(
+        0, 9, (count, len(plates))
+    )
+    tables, awp = np.clip(np.abs(tables), 0, 45), rng.uniform(0, [180, 90, 180], (count, 3))
+    others = [plate.kind != "hwp" for plate in plates]
+    tables[:, others] = rng.uniform(0, 180, (count, sum(others)))
+    if layout.is_lossy:  # leave out the dim ones
+        circuit = circuit_of(behind_awp(layout))
+        angles = circuit.plate_angles_deg(np.hstack([awp, tables]))
+        passed = circuit.power(angles, jones_vector("H")).sum(axis=1)
+        kept = np.argsort(passed < 0.2 * passed.max(), kind="stable")[:scans]
+        return awp[kept], tables[kept]
+    return awp, tables
 
 
-def fit_bench(scans: Sequence[Observation]) -> Fit:
+def fit_bench(layout: Layout, scans: Sequence[Observation]) -> Fit:
     """The light alone from several starts, then every flaw, and other phases if that fails."""
-    steps = len(scans[0].estimate.probabilities) - 1
-    perfect, rng = Model(steps), np.random.default_rng(0)
+    perfect, rng = Model(layout), np.random.default_rng(0)
     spread = perfect.spread("possible")
     awp, plates, measured = stacked(scans)
 
     def with_light(azimuth_deg: float, ellipticity_deg: float) -> Model:
-        model = Model(steps)
+        model = Model(layout)
         model["input_azimuth_deg"][:] = azimuth_deg
         model["input_ellipticity_deg"][:] = ellipticity_deg
         return model
@@ -59,9 +74,9 @@ def fit_bench(scans: Sequence[Observation]) -> Fit:
     lights.sort(key=lambda model: ((model.detect(awp, plates) - measured) ** 2).sum())
     fits = []
     for attempt in range(_RESTARTS):
-        start = Model(steps, lights[attempt % 3].vector.copy())
+        start = Model(layout, lights[attempt % 3].vector.copy())
         if attempt:
-            start["phase_rad"][:] = rng.uniform(-np.pi, np.pi, plate_count(steps))
+            start["phase_rad"][:] = rng.uniform(-np.pi, np.pi, plate_count(layout.steps))
         # Loose errors first, so that the priors steer past the false minima.
         rough = fit(scans, start, perfect, spread, floor=0.02, iterations=30)
         fits.append(fit(scans, rough.model, perfect, spread, floor=0, iterations=30))
@@ -82,9 +97,9 @@ def report(found: Fit, scans: int) -> dict[str, Any]:
         centred[np.ix_(group, group)] -= 1 / len(group)
     variances = np.einsum("ij,ji->i", centred, np.linalg.solve(found.precision, centred))
     errors = np.sqrt(variances.clip(0) * max(reduced, 1))
-    shown = Model(model.steps, centred @ model.vector)
+    shown = Model(model.layout, centred @ model.vector)
     shown["phase_rad"][:] = (shown["phase_rad"] + np.pi) % (2 * np.pi) - np.pi
-    values, margins = shown.to_dict(), Model(model.steps, errors).to_dict()
+    values, margins = shown.to_dict(), Model(model.layout, errors).to_dict()
     return {
         "flaws": {name: {"value": values[name], "error": margins[name]} for name in FLAWS},
         "visibility": 1 - values["dephasing"][0],

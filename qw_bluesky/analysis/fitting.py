@@ -71,7 +71,7 @@ def fit(
         before = cost
         for _ in range(10):
             step = np.linalg.solve(normal + damping * before * np.eye(len(spread)), pull)
-            trial = Model(model.steps, model.vector + step * spread)
+            trial = Model(model.layout, model.vector + step * spread)
             if (tried := costs(trial))[0] < cost:
                 model, (cost, chi_squared), damping = trial, tried, damping / 4
                 break

@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from qw_bluesky.compiled import compiled
 from qw_bluesky.entropy.tags import HERALD, SIGNAL, SPLIT, Tags
-
-Integers = NDArray[np.int64]
+from qw_bluesky.walk.arrays import Integers
 
 
 @dataclass

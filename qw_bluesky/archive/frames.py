@@ -83,6 +83,9 @@ def _facts(run: Record, first: Record) -> Mapping[str, Any]:
             found["distance from first"] = total_variation(
                 result["measured"], first.result["measured"]
             )
+    if "mount_angles_deg" in result:
+        angles = result["mount_angles_deg"].items()
+        return found | {"layout": result["layout"]} | {f"{name} (deg)": a for name, a in angles}
     for step, angles in enumerate(result.get("plate_angles_deg", [])):
         found |= {f"plate {step},{site} (deg)": angle for site, angle in enumerate(angles)}
     return found

@@ -55,6 +55,10 @@ def bench_facts(start: Mapping[str, Any]) -> dict[str, object]:
     settings = start.get("profile_settings") or {}
     steps = settings.get("steps", start.get("steps"))
     facts = {"name": start.get("profile"), "steps": steps, "simulated": start.get("simulated")}
+    # A bench that was made in Python has no profile.
+    described = settings or (start["bench"] if isinstance(start.get("bench"), dict) else {})
+    if described.get("layout", "per_site") != "per_site":
+        facts["layout"] = described["layout"]
     if settings.get("stage"):
         modes = range(settings["steps"] + 1)
         spaced = [settings.get("mode_spacing_mm", 4) * mode for mode in modes]
@@ -73,6 +77,7 @@ def _axes(settings: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(awp, list):
         awp = [awp] * 3
     axes = {f"hwp_{i}_{j}": entry for i, row in enumerate(plates) for j, entry in enumerate(row)}
+    axes.update(settings.get("mounts") or {})
     axes.update(zip(("awp_qwp1", "awp_hwp", "awp_qwp2"), awp, strict=False))
     return axes | {"stage": settings.get("stage") or {}}
 

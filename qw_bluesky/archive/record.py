@@ -94,10 +94,9 @@ class Record:
 
     @property
     def table(self) -> "CoinTable | None":
-        from qw_bluesky.walk.table import CoinTable
+        from qw_bluesky.results.summary import table_of
 
-        rows = self.result.get("plate_angles_deg")
-        return CoinTable.from_angles(rows) if rows else None
+        return table_of(self.result) if self.result.get("plate_angles_deg") else None
 
     @property
     def polarization(self) -> str | None:

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from qw_bluesky.cli import options
-from qw_bluesky.cli.running import check_plot, opened_lab, print_run, run_plan
+from qw_bluesky.cli.running import check_plot, chosen_layout, opened_lab, print_run, run_plan
 
 
 def calibrate(
@@ -61,6 +61,7 @@ def g2(
 def robustness(
     target: options.Target,
     steps: options.Steps = None,
+    layout: options.LayoutName = None,
     polarization: options.Polarization = None,
     angle_error_deg: Annotated[
         float, typer.Option(help="Of each plate, as a standard deviation.")
@@ -77,14 +78,15 @@ def robustness(
     from qw_bluesky.display.robustness import plot_robustness
 
     check_plot(plot)
+    optics = chosen_layout(layout, steps, target)
     spreads = {
         method: walk.robustness(
-            walk.train(target, steps, polarization, method),
+            walk.train(target, None, polarization, method, layout=optics),
             angle_error_deg=angle_error_deg,
             phase_error_rad=phase_error_rad,
             seed=seed,
         )
-        for method in ("gradient", "direct")
+        for method in (["gradient", "direct"] if optics.is_per_site else ["gradient"])
     }
     if as_json:
         found = {name: {"median": s.median, "interval": s.interval} for name, s in spreads.items()}

@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from qw_bluesky.cli import options
-from qw_bluesky.cli.running import opened_lab, run_plan
+from qw_bluesky.cli.running import chosen_layout, opened_lab, run_plan
 
 _File = Annotated[Path | None, typer.Argument(metavar="FILE", help="The profile to write.")]
 _Output = Annotated[Path | None, typer.Option(metavar="FILE", help="The same as giving FILE.")]
@@ -50,6 +50,7 @@ def drivers(
 def init(
     file: _File = None,
     steps: Annotated[int, typer.Option(help="The walk's number of steps.")] = 4,
+    layout: options.LayoutName = None,
     plates: Annotated[
         str, typer.Option(help="The walk's plates' driver: see qw drivers.")
     ] = "elliptec",
@@ -70,7 +71,8 @@ def init(
 
     path = file or output or Path("bench.yaml")
     stage = stage or plates.replace("sim_plate", "sim_stage")
-    text = template(path.name, steps, plates, awp or plates, stage, counter)
+    optics = chosen_layout(layout, None if layout and Path(layout).is_file() else steps)
+    text = template(path.name, optics, plates, awp or plates, stage, counter)
     if path.exists() and not force:
         raise ValueError(f"{path} exists. Name another file, or replace it with --force.")
     with replacing(path) as draft:

@@ -6,7 +6,14 @@ import typer
 
 from qw_bluesky.cli import options
 from qw_bluesky.cli.history import starting_point
-from qw_bluesky.cli.running import check_plot, opened_lab, print_run, run_plan, save_table
+from qw_bluesky.cli.running import (
+    check_plot,
+    chosen_layout,
+    opened_lab,
+    print_run,
+    run_plan,
+    save_table,
+)
 
 
 def run(
@@ -60,6 +67,7 @@ def run(
 def train(
     target: options.Target,
     steps: options.Steps = None,
+    layout: options.LayoutName = None,
     polarization: options.Polarization = None,
     method: options.Method = "gradient",
     plate_step: Annotated[
@@ -73,26 +81,31 @@ def train(
     from qw_bluesky import walk
     from qw_bluesky.display.text import table_text
 
-    found = walk.train(target, steps, polarization, method, plate_step)
+    optics = chosen_layout(layout, steps, target)
+    found = walk.train(target, None, polarization, method, plate_step, layout=optics)
     if output is not None:
         save_table(found.table, output)
     if as_json:
-        options.print_json(
-            {
-                "target": found.target.tolist(),
-                "coin_ratios": found.table.ratios,
-                "plate_angles_deg": found.table.angles_deg,
-                "fidelity": found.fidelity,
-                "polarization": found.polarization,
-                "method": found.method,
-                "iterations": len(found.history) - 1,
-            }
-        )
+        content = {
+            "target": found.target.tolist(),
+            "coin_ratios": found.table.ratios,
+            "plate_angles_deg": found.table.angles_deg,
+            "fidelity": found.fidelity,
+            "polarization": found.polarization,
+            "method": found.method,
+            "iterations": len(found.history) - 1,
+            "transmission": found.transmission,
+        }
+        if not optics.is_per_site:
+            content |= {"layout": optics.spec, "mount_angles_deg": found.table.mount_angles_deg}
+        options.print_json(content)
     else:
         print(
             f"{table_text(found.table)}\n\nFidelity {found.fidelity:.6f} on a perfect bench with "
             f"{found.polarization} light, after {len(found.history) - 1} iterations."
         )
+        if optics.is_lossy:
+            print(f"The layout passes {found.transmission:.1%} of the light.")
 
 
 def shell(

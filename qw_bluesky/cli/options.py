@@ -22,7 +22,8 @@ Polarization = Annotated[
         "--polarisation",
         metavar="P",
         help="H, V, D, A, R, L or a Jones vector such as 0.6,0.8j. "
-        "By default R, or H where R cannot reach the target.",
+        "On the paper's layout the default is R, or H where R cannot reach the target. "
+        "On any other it is trained.",
     ),
 ]
 Method = Annotated[str, typer.Option(metavar="M", help="The trainer: gradient, direct or paper.")]
@@ -33,7 +34,7 @@ Profile = Annotated[
         envvar="QW_PROFILE",
         metavar="PROFILE",
         help="The bench: a YAML file such as 'qw init' writes, "
-        "or one of the simulated twins sim, ideal, misaligned and array.",
+        "or one of the simulated twins sim, ideal, misaligned, array, per_step and halves.",
     ),
 ]
 Data = Annotated[
@@ -49,6 +50,15 @@ Seed = Annotated[
 Steps = Annotated[
     int | None,
     typer.Option(metavar="N", help="The walk's steps. By default what the weights imply, else 4."),
+]
+LayoutName = Annotated[
+    str | None,
+    typer.Option(
+        "--layout",
+        metavar="NAME|FILE",
+        help="The optics: per_site (the paper's, and the default), per_step, halves, "
+        "or a profile or other file with the keys steps and layout.",
+    ),
 ]
 TwinSteps = Annotated[int | None, typer.Option(metavar="N", help="Give a twin this many steps.")]
 Realtime = Annotated[

@@ -1,6 +1,7 @@
 """Running a plan from a command."""
 
 import contextlib
+import functools
 import signal
 import sys
 import threading
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from bluesky.utils import MsgGenerator
 
     from qw_bluesky.lab.session import Lab
-    from qw_bluesky.walk.table import CoinTable
+    from qw_bluesky.walk.table import CoinTable, Layout
 
 
 @contextlib.contextmanager
@@ -66,6 +67,24 @@ def check_plot(path: Path | None) -> None:
         from qw_bluesky.display.figures import check_figure_path
 
         check_figure_path(path)
+
+
+def chosen_layout(text: str | None, steps: int | None, target: str = "uniform") -> "Layout":
+    """What ``--layout`` stands for. A name takes its steps from ``--steps`` or the target."""
+    from qw_bluesky.files import folded, locate, read_structured, user_path, whole_number
+    from qw_bluesky.walk.table import from_spec, located_layout
+    from qw_bluesky.walk.targets import resolve_target
+
+    if text is None or not (path := user_path(text)).is_file():
+        return from_spec(text or "per_site", len(resolve_target(target, steps).probabilities) - 1)
+    content = read_structured(path)
+    keys = {folded(k): v for k, v in content.items()} if isinstance(content, dict) else {}
+    own_steps = whole_number(f"{path}: steps", keys.get("steps", steps), least=1)
+    if steps not in (None, own_steps):
+        raise ValueError(f"{path} has {own_steps} steps, not {steps}. Leave --steps out.")
+    return located_layout(
+        keys.get("layout", "per_site"), own_steps, functools.partial(locate, path)
+    )
 
 
 def save_table(table: "CoinTable", path: Path) -> None:

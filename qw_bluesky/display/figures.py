@@ -8,19 +8,15 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
-from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from qw_bluesky.display.text import headline
 from qw_bluesky.results.kinds import Row, Streams, kind_of
 from qw_bluesky.results.summary import result_so_far
 from qw_bluesky.walk.arrays import positions
-from qw_bluesky.walk.table import CoinTable
 
 SIZE_IN = (12.5, 4.0)
 BLUE, RED = "#4c86b8", "#c0392b"
-_MOST_LABELLED_STEPS = 7
 
 
 def check_figure_path(path: str | os.PathLike[str]) -> Path:
@@ -58,32 +54,6 @@ def draw_run(figure: Figure, start: Row, streams: Streams) -> None:
     draw = kind_of(result).draw or kind_of({}).draw  # any run's scans can be drawn
     if draw:
         draw(figure, result, streams)
-
-
-def draw_table(axes: Axes, table: CoinTable) -> None:
-    sites = [(x, row + 1) for row in range(table.steps) for x in positions(row)]
-    ratios = np.concatenate(table.ratios)
-    corners = np.array([(-1, -0.5), (1, -0.5), (1, 0.5), (-1, 0.5)])
-    labelled = table.steps <= _MOST_LABELLED_STEPS
-    cells = PolyCollection(
-        [corners + site for site in sites], cmap="Blues", edgecolors="0.7", linewidths=labelled
-    )
-    cells.set_array(ratios)
-    cells.set_clim(0, 1)
-    axes.add_collection(cells)
-    if labelled:
-        for (x, step), ratio, angle in zip(sites, ratios, table.flat_deg, strict=True):
-            colour = "white" if ratio > 0.6 else "black"
-            text = f"{ratio:.3f}\n{angle:.2f}\N{DEGREE SIGN}"
-            size = min(10, 42 / table.steps)
-            axes.text(x, step, text, ha="center", va="center", color=colour, fontsize=size)
-    else:
-        axes.figure.colorbar(cells, ax=axes)
-    axes.set(xlim=(-table.steps, table.steps), ylim=(table.steps + 0.5, 0.5))
-    title = "Coin ratios" + (" and plate angles" if labelled else "")
-    axes.set(xlabel="position x", ylabel="step", title=title)
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
 def draw_bars(axes: Axes, scan: Row) -> None:

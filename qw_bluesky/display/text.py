@@ -43,7 +43,10 @@ def grid(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def table_text(table: "CoinTable") -> str:
-    """The plate angles as a triangle."""
+    """The plate angles: the paper's as a triangle, and any other layout's by mount."""
+    if not table.layout.is_per_site:
+        angles = [(name, f"{angle:7.2f}") for name, angle in table.mount_angles_deg.items()]
+        return grid(["mount", "degrees"], angles) if angles else "No plate of this layout turns."
     if table.steps > _MOST_ROWS_SHOWN:
         return f"The table has {table.steps} steps, too many to print."
     rows = ["".join(f"{angle:8.2f}" for angle in row) for row in table.angles_deg]

@@ -3,7 +3,7 @@
 import math
 import re
 from pathlib import Path
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from qw_bluesky.files import Table, folded, is_structured, read_structured, read_table, suggestion
 from qw_bluesky.files.limits import MAX_STEPS
@@ -21,6 +21,11 @@ _WORDS = {
     "ratios": r"(?<![a-z])(coin)?ratios?(?![a-z])",
 }
 _SIGNS = {"%": "ratios", "\N{DEGREE SIGN}": "degrees"}
+#: Of a table that holds its layout, with a row for each element.
+ELEMENT_COLUMNS = (
+    *("step", "of_steps", "sites", "kind", "mount", "angle_deg", "retardance_deg", "phase_deg"),
+    *("transmission_h", "transmission_v"),
+)
 _PADDING = ("", "nan", "--")
 
 
@@ -31,17 +36,32 @@ class Coins(NamedTuple):
     are_ratios: bool
 
 
-def read_coins(path: Path, unit: str | None) -> Coins:
+class MountAngles(NamedTuple):
+    """Angles by the mounts' names, with the steps and the layout if the file has them."""
+
+    angles_deg: Any
+    steps: object = None
+    layout: object = None
+
+
+def read_coins(path: Path, unit: str | None) -> Coins | MountAngles:
     """Read a coin table. `unit` is needed only if the file does not show its own."""
     if unit is not None and (unit := folded(unit)) not in _WORDS:
         raise ValueError(f"There is no unit {unit!r}. {suggestion(unit, _WORDS)}")
     if not is_structured(path):
         table = read_table(path)
+        header = [folded(cell) for row in table.above[-1:] for cell in row]
+        if {"mount", "angle_deg"} <= set(header):
+            return _mount_angles(table, header)
         return _coins(table, _named_unit(table), unit)
     content = read_structured(path)
     if isinstance(content, list):
         return _coins(nested_table(path, content, lambda *place: place), None, unit)
     keys = content if isinstance(content, dict) else {}
+    by_name = {folded(key): value for key, value in keys.items()}
+    if "mount_angles_deg" in by_name:
+        steps = by_name.get("steps") or len(by_name.get("plate_angles_deg") or ())
+        return MountAngles(by_name["mount_angles_deg"], steps, by_name.get("layout"))
     named = [key for key in keys if folded(key) in _KEYS]
     named = [key for key in named if isinstance(keys[key], list)] or named
     found = [_under_key(path, key, keys[key], unit) for key in named]
@@ -54,6 +74,33 @@ def read_coins(path: Path, unit: str | None) -> Coins:
     if not all(_agree(found[0], other) for other in found[1:]):
         raise ValueError(f"{path}: its angles and ratios are of different tables. Remove one.")
     return found[0]
+
+
+def _mount_angles(table: Table, header: list[str]) -> MountAngles:
+    """From a row for each mount, or from one for each element of the layout."""
+    angles: dict[str, float] = {}
+    elements = []
+    for row in range(len(table.rows)):
+        cells: dict[str, Any] = {}
+        for column, key in enumerate(header):
+            if (cell := table.cell(row, column)) != "" and key in ELEMENT_COLUMNS:
+                is_text = key in ("sites", "kind", "mount")
+                cells[key] = str(cell) if is_text else table.number(row, column, "\N{DEGREE SIGN}")
+        if "mount" in cells:
+            if "angle_deg" not in cells:
+                table.refuse(row, f"the mount {cells['mount']} has no angle")
+            angle = cells.pop("angle_deg")
+            if angles.setdefault(cells["mount"], angle) != angle:
+                table.refuse(row, f"the mount {cells['mount']} has two angles")
+        if "sites" in cells:
+            cells["sites"] = re.findall(r"[^\s,;\[\]]+", cells["sites"])
+        if shares := [cells.pop(key) for key in ELEMENT_COLUMNS[-2:] if key in cells]:
+            cells["transmission"] = shares
+        elements.append(cells)
+    if "kind" not in header:
+        return MountAngles(angles)
+    steps = max(max(cells.pop("of_steps", 0), cells.get("step", 0)) for cells in elements)
+    return MountAngles(angles, round(steps) if math.isfinite(steps) else steps, elements)
 
 
 def _under_key(path: Path, key: str, rows: object, unit: str | None) -> Coins:

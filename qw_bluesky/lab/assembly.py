@@ -9,13 +9,13 @@ from qw_bluesky.devices.abilities import ARRAY_SIGNALS
 from qw_bluesky.devices.drivers.kit.instrument import ConnectError, Instrument, claim
 from qw_bluesky.devices.factory import build
 from qw_bluesky.devices.sim.twin import Twin
-from qw_bluesky.lab.profile import DeviceEntry, Entries, Profile, entries, plate_names
+from qw_bluesky.lab.profile import DeviceEntry, Entries, Profile, entries
 
 
 def assemble(profile: Profile) -> tuple[Bench, Twin | None]:
     """Create every device, moving none. If one fails, the others are let go of."""
     planned = entries(profile)
-    twin = Twin(profile.twin, profile.positions_mm) if profile.twin else None
+    twin = Twin(profile.twin, profile.positions_mm, profile.optics) if profile.twin else None
     with contextlib.ExitStack() as resources:
         try:
             reserve(profile, planned, resources)
@@ -83,7 +83,8 @@ def arrange(
     if profile.stage is None and not hasattr(counter, ARRAY_SIGNALS[0]):
         raise ValueError(f"a stage is required, since {counter.name} is not a detector array.")
     bench = Bench(
-        plates=[[mounts[name] for name in row] for row in plate_names(profile.steps)],
+        layout=profile.optics,
+        mounts=mounts,
         awp=[devices[entry.name] for entry in planned.awp.values()],
         stage=devices[planned.stage.name] if planned.stage else None,
         counter=counter,
@@ -96,7 +97,7 @@ def arrange(
         simulated=profile.simulated,
         metadata={
             "profile": profile.name,
-            "profile_settings": profile.model_dump(mode="json"),
+            "profile_settings": profile.settings(),
             "seed": twin.settings.seed if twin else None,
             "noise_seed": twin.noise_seed if twin else None,
         },

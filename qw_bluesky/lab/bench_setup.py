@@ -28,9 +28,9 @@ from qw_bluesky.lab.profile import (
     entries,
     is_a,
     maker_for,
-    plate_names,
 )
 from qw_bluesky.plans.core.counting import check_scan
+from qw_bluesky.walk.table import Layout
 
 #: An Elliptec bus takes 16 modules.
 BUS_SIZE = 16
@@ -55,20 +55,33 @@ mode_positions_mm: {positions}
 """
 
 
-def template(file: str, steps: int, plates: str, awp: str, stage: str, counter: str) -> str:
+def template(file: str, layout: Layout, plates: str, awp: str, stage: str, counter: str) -> str:
     """The text of a profile with these drivers. Its ports and names are placeholders."""
-    steps = whole_number("steps", steps, least=1, most=MAX_BENCH_STEPS)
+    steps = whole_number("steps", layout.steps, least=1, most=MAX_BENCH_STEPS)
     writer = _Writer()
     positions = [2 + min(4, 20 / steps) * mode for mode in range(steps + 1)]  # within 25 mm
     rounded = [round(position, 3) for position in positions]
     lines = [_HEAD.format(file=file, steps=steps, modes=steps + 1, positions=rounded)]
 
-    lines += ["# The walk's half-wave plates: a row for each step, each from -x to +x."]
-    lines += [*writer.notes(plates, "plate"), "plates:"]
-    for row in plate_names(steps):
-        for site, name in enumerate(row):
-            entry = writer.entry(plates, "plate")
-            lines.append(f"  {' ' if site else '-'} - {entry}  # {name}")
+    if layout.is_per_site:
+        lines += ["# The walk's half-wave plates: a row for each step, each from -x to +x."]
+        lines += [*writer.notes(plates, "plate"), "plates:"]
+        for row in layout.mounts_by_step:
+            for site, name in enumerate(row):
+                entry = writer.entry(plates, "plate")
+                lines.append(f"  {' ' if site else '-'} - {entry}  # {name}")
+    else:
+        lines += ["# The optics: per_site, per_step, halves, or a list of elements."]
+        if isinstance(layout.spec, str):
+            lines += [f"layout: {layout.spec}", ""]
+        else:
+            lines += ["layout:", *(f"  - {json.dumps(element)}" for element in layout.spec), ""]
+        lines += [
+            "# The mounts that turn the walk's plates.",
+            *writer.notes(plates, "plate"),
+            "mounts:",
+        ]
+        lines += [f"  {_scalar(name)}: {writer.entry(plates, 'plate')}" for name in layout.mounts]
 
     lines += ["", "# QWP, HWP and QWP, in the order that the incoming H light meets them."]
     lines += [*writer.notes(awp, "plate"), "awp:"]
@@ -195,7 +208,7 @@ def options_of(maker: Any) -> dict[str, dict[str, Any]]:
 def check_bench(profile: Profile) -> dict[str, Any]:
     """Connect to every device, carrying on past those that fail, and move nothing."""
     planned = entries(profile)
-    twin = Twin(profile.twin, profile.positions_mm) if profile.twin else None
+    twin = Twin(profile.twin, profile.positions_mm, profile.optics) if profile.twin else None
     rows, problems = [], []
     with contextlib.ExitStack() as resources:
         reserve(profile, planned, resources)

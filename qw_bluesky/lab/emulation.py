@@ -16,7 +16,7 @@ from qw_bluesky.devices.sim.mechanics import Mechanism
 from qw_bluesky.devices.sim.twin import Twin
 from qw_bluesky.files import folded, positive, suggestion
 from qw_bluesky.lab.bench_setup import BUS_SIZE
-from qw_bluesky.lab.profile import DeviceEntry, entries, load_profile, maker_for, plate_names
+from qw_bluesky.lab.profile import DeviceEntry, entries, load_profile, maker_for
 
 MOTORS, COUNTERS = ("elliptec", "apt", "epics_motor"), ("tdc1", "epics_scaler")
 MARK = "# Written by qw emulate, and of use while that runs. Every run on it is simulated.\n"
@@ -77,7 +77,11 @@ def emulate(
     optics = (source if source.twin else load_profile("sim")).twin
     assert optics is not None
     seeds = {} if seed is None else {"seed": seed, "noise_seed": seed}
-    twin = Twin(optics.parse(optics.model_dump() | seeds | {"realtime": True}, "--seed"), positions)
+    twin = Twin(
+        optics.parse(optics.model_dump() | seeds | {"realtime": True}, "--seed"),
+        positions,
+        source.optics,
+    )
 
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="qw-")))
@@ -90,12 +94,12 @@ def emulate(
         detector = builder.add(planned.counter, counter, twin.stage)
         if builder.ioc:
             builder.ioc.start()
-        kept = source.model_dump(mode="json", exclude_unset=True, exclude={"twin"})
+        kept = source.model_dump(mode="json", exclude_unset=True, exclude={"twin", "plates"})
         content = kept | {
             "name": f"{source.name}-emulated",
             "simulated": True,
             "mode_positions_mm": positions,
-            "plates": [[axes[name] for name in row] for row in plate_names(source.steps)],
+            "mounts": {name: axes[name] for name in planned.mounts},
             "awp": [axes[name] for name in planned.awp],
             "stage": axes["stage"],
             "counter": detector,

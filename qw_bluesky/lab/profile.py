@@ -1,5 +1,7 @@
 """A profile: the validated YAML that describes a bench."""
 
+import functools
+import itertools
 import os
 import re
 from collections.abc import Iterator
@@ -30,9 +32,11 @@ from qw_bluesky.devices.sim.settings import TwinSettings
 from qw_bluesky.files import folded, locate, suggestion
 from qw_bluesky.files.models import Settings
 from qw_bluesky.walk.arrays import plate_count
+from qw_bluesky.walk.table import Layout, located_layout
 
 MAX_BENCH_STEPS = 255
 AWP_NAMES = ("awp_qwp1", "awp_hwp", "awp_qwp2")
+_ROLE_NAMES = (*AWP_NAMES, "awp", "stage", "coupler", "counter")
 KINDS = {"plate": WavePlate, "stage": Stage, "counter": Counter}
 # What the catalog takes as the start of a column's name.
 _NAME = re.compile(r"(?!ts_)[a-z][a-z0-9_]{0,39}")
@@ -56,7 +60,18 @@ class DeviceSpec(Settings):
         return self
 
 
+def _lower_keys(value: object) -> dict[str, object]:
+    return {folded(key): item for key, item in value.items()} if isinstance(value, dict) else {}
+
+
 _Form = Discriminator(lambda value: "list" if isinstance(value, list) else "all")
+_Naming = Discriminator(
+    lambda value: (
+        "all"
+        if isinstance(value, DeviceSpec) or isinstance(_lower_keys(value).get("driver"), str)
+        else "named"
+    )
+)
 _ForAll = Annotated[DeviceSpec, Tag("all")]
 
 
@@ -71,7 +86,13 @@ class Profile(Settings):
     stage_tolerance_mm: PositiveFloat = 0.02
     mode_spacing_mm: PositiveFloat = 4
     mode_positions_mm: list[float] | None = None
-    plates: Annotated[_ForAll | Annotated[list[list[DeviceSpec]], Tag("list")], _Form]
+    #: The name of a layout, or its elements.
+    layout: Any = "per_site"
+    #: The walk's mounts: for the paper's layout in rows, or for any layout by name.
+    plates: Annotated[_ForAll | Annotated[list[list[DeviceSpec]], Tag("list")], _Form] | None = None
+    mounts: Annotated[_ForAll | Annotated[dict[str, DeviceSpec], Tag("named")], _Naming] | None = (
+        None
+    )
     awp: Annotated[_ForAll | Annotated[list[DeviceSpec], Tag("list")], _Form]
     #: None for a bench with a detector at each mode.
     stage: DeviceSpec | None = None
@@ -123,23 +144,50 @@ class Profile(Settings):
     def set_path(self, path: Path) -> None:
         self._path = path.resolve()
 
+    @functools.cached_property
+    def optics(self) -> Layout:
+        """The layout. A mistake in it is refused with its line."""
+        return located_layout(self.layout, self.steps, self.where)
+
+    def where(self, *keys: object) -> str:
+        """The file and the line of a key, to begin a message."""
+        return f"Profile {self.name}" if self.path is None else locate(self.path, *keys)
+
     def walk_mounts(self) -> dict[str, DeviceSpec]:
-        """The walk's rotation mounts by their default names, row by row."""
-        return {
-            name: self.plates[row][site] if isinstance(self.plates, list) else self.plates
-            for row, names in enumerate(plate_names(self.steps))
-            for site, name in enumerate(names)
-        }
+        """The walk's rotation mounts by the layout's names, in the order of a table's angles."""
+        names, key = self.optics.mounts, "mounts" if self.plates is None else "plates"
+        try:
+            if self.plates is not None and self.mounts is not None:
+                raise ValueError("give either plates or mounts, not both.")
+            given = self.mounts if self.plates is None else self.plates
+            if isinstance(given, DeviceSpec):
+                return dict.fromkeys(names, given)
+            if isinstance(given, list):
+                if not self.optics.is_per_site:
+                    raise ValueError("rows of plates are for the layout per_site. Use mounts.")
+                return dict(zip(names, itertools.chain(*given), strict=True))
+            if given is None and names:
+                raise ValueError("plates is required, or else mounts: the walk's devices.")
+            self.optics.check_mounts(given or {}, "entry under mounts")
+        except ValueError as error:
+            unknown = [name for name in _lower_keys(self.mounts) if name not in names]
+            raise ValueError(f"{self.where(key, *unknown[:1])}: {error}") from None
+        return {name: given[name] for name in names} if given else {}
+
+    def settings(self) -> dict[str, Any]:
+        """As plain data for a run's start document, with the layout and mounts spelt one way."""
+        content = self.model_dump(mode="json") | {"layout": self.optics.spec}
+        if self.mounts is not None or not self.optics.is_per_site:
+            mounts = {
+                name: spec.model_dump(mode="json") for name, spec in self.walk_mounts().items()
+            }
+            content |= {"plates": None, "mounts": mounts}
+        return content
 
     def awp_mounts(self) -> dict[str, DeviceSpec]:
         """The AWP's mounts by their default names, in the order that light meets them."""
         specs = self.awp if isinstance(self.awp, list) else [self.awp] * 3
         return dict(zip(AWP_NAMES, specs, strict=True))
-
-
-def plate_names(steps: int) -> list[list[str]]:
-    """The default names of the walk's plates, in a row for each step."""
-    return [[f"hwp_{row}_{site}" for site in range(row + 1)] for row in range(steps)]
 
 
 def load_profile(
@@ -234,12 +282,19 @@ def entries(profile: Profile) -> Entries:
     names: set[str] = set()
     places: dict[str, list[DeviceEntry]] = {}
 
-    def check(default_name: str, role: str, spec: DeviceSpec) -> DeviceEntry:
+    def check(
+        default_name: str, role: str, spec: DeviceSpec, is_mount: bool = False
+    ) -> DeviceEntry:
         name = spec.name or default_name
         try:
             if (id(spec), role) not in checked:
                 checked[id(spec), role] = _entry(profile, name, role, spec)
             entry = replace(checked[id(spec), role], name=name)
+            if not _NAME.fullmatch(name) or (is_mount and default_name in _ROLE_NAMES):
+                raise ValueError(
+                    f"a mount cannot be called {default_name!r}. Use lower-case letters, digits "
+                    "and underscores, and no name of another part of the bench."
+                )
             if name in names:
                 raise ValueError(f"2 devices are named {name!r}. Give each role its own name.")
             if entry.place:
@@ -251,7 +306,10 @@ def entries(profile: Profile) -> Entries:
         return entry
 
     return Entries(
-        mounts={name: check(name, "plate", spec) for name, spec in profile.walk_mounts().items()},
+        mounts={
+            name: check(name, "plate", spec, is_mount=True)
+            for name, spec in profile.walk_mounts().items()
+        },
         awp={name: check(name, "plate", spec) for name, spec in profile.awp_mounts().items()},
         stage=check("stage", "stage", profile.stage) if profile.stage else None,
         counter=check("counter", "counter", profile.counter),
@@ -293,13 +351,13 @@ def _take_place(entry: DeviceEntry, neighbours: list[DeviceEntry]) -> None:
 
 def _where(profile: Profile, default_name: str, spec: DeviceSpec, problem: str) -> str:
     """The line of the first option that `problem` names, or else of the entry."""
-    if profile.path is None:
-        return f"Profile {profile.name}"
     keys: tuple[object, ...] = (default_name,)
     if default_name in AWP_NAMES:
         keys = ("awp", AWP_NAMES.index(default_name))
-    elif default_name.startswith("hwp_"):
-        keys = ("plates", *map(int, default_name.split("_")[1:]))
+    elif default_name in profile.optics.mounts:
+        rows = enumerate(profile.optics.mounts_by_step)
+        [place] = [(row, names.index(default_name)) for row, names in rows if default_name in names]
+        keys = ("mounts", default_name) if profile.plates is None else ("plates", *place)
     words = re.findall(r"\w+", problem.partition(": ")[2] or problem)
     named = [word for word in words if word in (spec.model_extra or {})]
-    return locate(profile.path, *keys, *named[:1])
+    return profile.where(*keys, *named[:1])

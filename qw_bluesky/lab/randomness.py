@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from qw_bluesky.entropy.output import PSEUDO_RANDOM
 from qw_bluesky.files import whole_number
 from qw_bluesky.plans import generate
-from qw_bluesky.walk.table import CoinTable
+from qw_bluesky.results.summary import table_of
 from qw_bluesky.walk.targets import TargetLike
 
 if TYPE_CHECKING:
@@ -104,7 +104,7 @@ class WalkRandom(random.Random):
                 bits = 8 * max(n - len(self._stock), self._batch_bytes)
                 data, result = _run(self._lab, self._target, bits, "bits", self._options)
                 self._stock += data
-                table = CoinTable.from_angles(result["plate_angles_deg"])
+                table = table_of(result)
                 self._options |= {"start": table, "polarization": result["polarization"]}
             taken = bytes(self._stock[:n])
             del self._stock[:n]

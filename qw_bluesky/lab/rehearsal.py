@@ -11,7 +11,7 @@ from qw_bluesky.archive.identity import bench_key
 from qw_bluesky.devices.sim.settings import TwinSettings
 from qw_bluesky.lab.assembly import assemble
 from qw_bluesky.lab.engine import event_loop
-from qw_bluesky.lab.profile import load_profile
+from qw_bluesky.lab.profile import Profile, load_profile
 from qw_bluesky.lab.session import Lab
 from qw_bluesky.plans.campaigns.file import next_time, time_of_day
 from qw_bluesky.plans.campaigns.items import CampaignJob
@@ -76,7 +76,8 @@ def _pace(lab: Lab) -> dict[str, float]:
 
 def _rehearse(lab: Lab, jobs: list[CampaignJob]) -> dict[CampaignJob, float]:
     stand_in = "array" if lab.bench.readout.is_array else "sim"
-    bench, _ = assemble(load_profile(stand_in, steps=lab.bench.steps, noise_seed=0, **_pace(lab)))
+    twin = load_profile(stand_in, steps=lab.bench.steps, noise_seed=0, **_pace(lab)).model_dump()
+    bench, _ = assemble(Profile.parse(twin | {"layout": lab.profile.layout}, "The rehearsal"))
     engine = RunEngine(loop=event_loop(), context_managers=[], call_returns_result=True)
     by_kind: dict[str, float] = {}
 

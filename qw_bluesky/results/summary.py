@@ -8,7 +8,8 @@ from qw_bluesky.results.kinds import Row, Streams
 from qw_bluesky.results.types import Measurement
 from qw_bluesky.walk.arrays import Floats, positions
 from qw_bluesky.walk.metrics import classical_fidelity, fidelity, total_variation
-from qw_bluesky.walk.table import CoinTable
+from qw_bluesky.walk.propagation import transmission
+from qw_bluesky.walk.table import CoinTable, Layout, from_spec
 
 if TYPE_CHECKING:
     from qw_bluesky.analysis.estimate import Estimate
@@ -68,7 +69,7 @@ def result_so_far(start: Row, streams: Streams) -> dict[str, Any]:
     if "paper_fidelity" in start:
         result["cases"] = _cases(scans, start["paper_fidelity"])
     elif scans:
-        result |= _measurement(scans[-1])
+        result |= _measurement(scans[-1], layout_of(start, len(scans[-1]["counts"]) - 1))
     for event in streams.get("outcome", [])[:1]:
         for key, value in event.items():
             is_json = key.endswith("_json")
@@ -78,14 +79,33 @@ def result_so_far(start: Row, streams: Streams) -> dict[str, Any]:
 
 def _cases(scans: Sequence[Row], paper: Mapping[str, float]) -> list[Row]:
     return [
-        {"case": scan["label"], "paper_fidelity": paper.get(scan["label"]), **_measurement(scan)}
+        {
+            "case": scan["label"],
+            "paper_fidelity": paper.get(scan["label"]),
+            **_measurement(scan, None),
+        }
         for scan in scans
     ]
 
 
-def _measurement(scan: Row) -> Measurement:
-    table = CoinTable(scan["plate_angles_deg"])
-    return Measurement(
+def layout_of(start: Row, steps: int) -> Layout:
+    """A run's layout. Releases up to 0.2.0 knew only the paper's, and did not store it."""
+    for key in ("bench", "profile_settings"):  # a stock plan's user may have replaced the first
+        if isinstance(start.get(key), dict) and "plate_step_deg" in start[key]:
+            return from_spec(start[key].get("layout", "per_site"), steps)
+    return Layout.per_site(steps)
+
+
+def table_of(result: Row) -> CoinTable:
+    """The table of a result that has a measurement."""
+    rows = result["plate_angles_deg"]
+    layout = from_spec(result.get("layout", "per_site"), len(rows))
+    return CoinTable([angle for row in rows for angle in row], layout)
+
+
+def _measurement(scan: Row, layout: Layout | None) -> Measurement:
+    table = CoinTable(scan.get("plate_angles_deg", []), layout)
+    measurement = Measurement(
         polarization=scan["polarization"],
         target=scan["target"],
         measured=scan["measured"],
@@ -98,4 +118,10 @@ def _measurement(scan: Row) -> Measurement:
         positions=positions(table.steps),
         coin_ratios=table.ratios,
         plate_angles_deg=table.angles_deg,
+        transmission=transmission(table, scan["polarization"]),
     )
+    if not table.layout.is_per_site:
+        measurement["layout"] = table.layout.spec
+        measurement["mount_angles_deg"] = table.mount_angles_deg
+        measurement["awp_deg"] = scan["readback_deg"][:3]
+    return measurement

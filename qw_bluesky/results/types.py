@@ -32,6 +32,12 @@ class Measurement(TypedDict):
     total_variation: float
     coin_ratios: list[list[float]]
     plate_angles_deg: list[list[float]]
+    #: The share of the light that the layout passes, on a perfect bench.
+    transmission: float
+    #: Only on a layout other than the paper's.
+    layout: NotRequired[str | list[dict[str, object]]]
+    mount_angles_deg: NotRequired[dict[str, float]]
+    awp_deg: NotRequired[list[float]]
 
 
 class Refined(TypedDict, total=False):

@@ -6,21 +6,20 @@ import itertools
 
 import numpy as np
 
-from qw_bluesky.training.correction import correct
+from qw_bluesky.training.correction import correct, on_steps
 from qw_bluesky.training.direct import direct_angles_deg
 from qw_bluesky.training.rounding import snap
+from qw_bluesky.training.search import Solution, search
 from qw_bluesky.training.steering import Steering
-from qw_bluesky.training.trainers import Training
+from qw_bluesky.training.trainers import GOAL, REACHED, Training
 from qw_bluesky.walk.arrays import Floats
+from qw_bluesky.walk.circuit import behind_awp
 from qw_bluesky.walk.flaws import Model
 from qw_bluesky.walk.metrics import eq8
 from qw_bluesky.walk.polarization import jones_vector
-from qw_bluesky.walk.table import CoinTable
+from qw_bluesky.walk.table import CoinTable, Setting
 
 _NEIGHBOURS = np.array(list(itertools.product(range(-3, 4), repeat=3)), dtype=np.float64)
-_GOAL = 0.9999
-#: Short of this, the light itself is in the way.
-REACHED = 0.999
 
 
 @functools.lru_cache(maxsize=16)
@@ -41,33 +40,43 @@ def compensated_awp_deg(model: Model, polarization: str, step_deg: float | None)
     return [float(angle) for angle in found % 180]
 
 
-def retrained(training: Training, model: Model, steering: Steering) -> Training:
-    """`training` carried on from the perfect bench to the calibrated one."""
-    target = training.target
+def retrained(training: Training, steering: Steering) -> tuple[Training, Setting]:
+    """`training` carried on from a perfect bench to the steering's model, and onto its steps."""
+    target, model = training.target, steering.model
+    zeros = model.mount_zeros_deg() if model else 0
 
-    def fidelity(flat_deg: Floats) -> float:
-        return float(eq8(steering(flat_deg).probabilities, target))
+    def fidelity(angles_deg: Floats) -> float:
+        return float(eq8(steering(angles_deg).probabilities, target))
 
-    def nudge(flat_deg: Floats, step_deg: float | None) -> Floats:
-        residual = target - steering(flat_deg).probabilities
-        return correct(flat_deg, residual, steering, step_deg=step_deg, distrust=0.02)
+    def nudge(angles_deg: Floats, step_deg: float | None) -> Floats:
+        residual = target - steering(angles_deg).probabilities
+        return correct(angles_deg, residual, steering, step_deg=step_deg, distrust=0.02)
 
-    courses = []
-    # Large phases can strand an interfering table, and the closed form does not feel them.
-    for start in (training.table.flat_deg, direct_angles_deg(target, steering.jones)):
-        flat = start - model["zero_deg"]
-        history = [fidelity(flat)]
-        while history[-1] < _GOAL and len(history) < 20:
-            flat = nudge(flat, None)
-            history.append(fidelity(flat))
-        courses.append((history, flat))
-        if history[-1] >= REACHED:
-            break
-    history, flat = max(courses, key=lambda course: course[0][-1])
-    flat = nudge(flat, steering.step_deg)
-    return dataclasses.replace(
-        training,
-        table=CoinTable(flat),
-        fidelity=fidelity(flat),
-        history=training.history + history,
+    def carried_on(flat_deg: Floats) -> Solution:
+        table = CoinTable(flat_deg - zeros, steering.layout)
+        angles = steering.angles_deg(Setting(table, steering.awp_deg))
+        history = [fidelity(angles)]
+        while history[-1] < GOAL and len(history) < 20:
+            angles = nudge(angles, None)
+            history.append(fidelity(angles))
+        return Solution(angles, history)
+
+    courses = [carried_on(training.table.flat_deg)]
+    # Large phases can strand a table that leans on interference.
+    if model and courses[0].history[-1] < REACHED and courses[0].angles_deg.size:
+        if steering.layout.is_per_site:  # the closed form does not feel them
+            courses.append(carried_on(direct_angles_deg(target, steering.jones)))
+        else:
+            optics = behind_awp(steering.layout) if steering.turns_awp else steering.layout
+            courses += search(steering.respond, optics, target, GOAL, 100)[:1]
+    angles, history = max(courses, key=lambda course: course.history[-1])
+    if steering.layout.is_per_site or steering.step_deg is None:
+        angles = nudge(angles, steering.step_deg)
+    else:  # with few mounts, a good setting on their steps lies further off
+        angles = on_steps(angles, target, steering, steering.step_deg)
+    setting = steering.setting(angles)
+    history = training.history + history if model else training.history
+    found = dataclasses.replace(
+        training, table=setting.table, fidelity=fidelity(angles), history=history
     )
+    return found, setting

@@ -7,6 +7,7 @@ import numpy as np
 
 from qw_bluesky.training.rounding import lattice_moves, snap
 from qw_bluesky.walk.arrays import Floats
+from qw_bluesky.walk.metrics import eq8
 
 
 class Output(Protocol):
@@ -34,6 +35,8 @@ def correct(
     `distrust` is the fraction by which the model's slopes may be wrong. A move of d degrees then
     risks an error of about ``distrust * slope * d``, which is what the damping charges for it.
     """
+    if not flat_deg.size:
+        return flat_deg
     start = optics(flat_deg)
     wanted = start.probabilities + residual
     slope_squared = (start.jacobian() ** 2).sum() / len(flat_deg)
@@ -62,3 +65,19 @@ def correct(
     )
     options = [snap(flat_deg, step_deg), near, *snap(near + moves * step_deg, step_deg)]
     return min(options, key=cost)
+
+
+def on_steps(flat_deg: Floats, target: Floats, optics: Optics, step_deg: float) -> Floats:
+    """The best of the nearby settings of the mounts, looking ever further afield."""
+
+    def fidelity(angles_deg: Floats) -> float:
+        return float(eq8(optics(angles_deg).probabilities, target))
+
+    found = [snap(flat_deg, step_deg)]
+    for distrust in (0.01, 0.003, 0.003, 0.001):
+        residual = target - optics(flat_deg).probabilities
+        flat_deg = correct(flat_deg, residual, optics, step_deg=step_deg, distrust=distrust)
+        found.append(flat_deg)
+        if fidelity(flat_deg) > 0.9997:
+            break
+    return max(found, key=fidelity)

@@ -6,10 +6,11 @@ import numpy as np
 
 from qw_bluesky.files import positive, whole_number
 from qw_bluesky.training.trainers import Training
-from qw_bluesky.walk.arrays import Floats, row_slice
+from qw_bluesky.walk.arrays import Floats
+from qw_bluesky.walk.circuit import circuit_of
 from qw_bluesky.walk.metrics import eq8
 from qw_bluesky.walk.polarization import PolarizationLike, jones_vector
-from qw_bluesky.walk.propagation import COIN_RAD_PER_DEG, simulate
+from qw_bluesky.walk.propagation import simulate
 from qw_bluesky.walk.table import TableLike, as_table
 from qw_bluesky.walk.targets import TargetLike, resolve_target
 
@@ -45,7 +46,7 @@ def robustness(
     target, polarization
         By default the table's output on a perfect bench, and R.
     angle_error_deg, phase_error_rad
-        Standard deviations, for each plate.
+        Standard deviations, for each plate and for each beam of each step.
     samples, seed
         How many benches, and which. One seed gives every table the same benches.
 
@@ -67,15 +68,13 @@ def robustness(
     samples = whole_number("samples", samples, least=2, most=10**7 // (steps + 1))
     rng = np.random.default_rng(whole_number("seed", seed))
 
-    h, v = (np.full((samples, 1), part) for part in jones)
-    for row in range(steps):
-        angles = rng.normal(table.flat_deg[row_slice(row)], angle_deg, h.shape) * COIN_RAD_PER_DEG
-        phases = np.exp(1j * rng.normal(0, phase_rad, h.shape))
-        cos, sin = phases * np.cos(angles), phases * np.sin(angles)
-        h, v = (
-            np.pad(cos * h + sin * v, [(0, 0), (1, 0)]),
-            np.pad(sin * h - cos * v, [(0, 0), (0, 1)]),
-        )
-    fidelities = eq8(np.abs(h) ** 2 + np.abs(v) ** 2, wanted)
+    circuit, fidelities = circuit_of(table.layout), np.empty(samples)
+    plates_deg = circuit.plate_angles_deg(table.flat_deg)
+    at_once = max(1, 10**6 // len(circuit.site))  # which bounds the memory
+    for first in range(0, samples, at_once):
+        count = min(at_once, samples - first)
+        angles = rng.normal(plates_deg, angle_deg, (count, len(plates_deg)))
+        power = circuit.power(angles, jones, rng.normal(0, phase_rad, (count, len(circuit.first))))
+        fidelities[first : first + count] = eq8(power / power.sum(axis=1, keepdims=True), wanted)
     low, median, high = np.quantile(fidelities, [0.05, 0.5, 0.95]).tolist()
     return Robustness(median, (low, high), angle_deg, phase_rad, fidelities)

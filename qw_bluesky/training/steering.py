@@ -1,15 +1,19 @@
 """How the output answers to the plates, as far as a calibration and the scans so far can tell."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
 from qw_bluesky.analysis.estimate import Estimate
 from qw_bluesky.analysis.fitting import Observation, fit
-from qw_bluesky.training.correction import correct
+from qw_bluesky.training.correction import Output, correct
 from qw_bluesky.walk.arrays import Floats
-from qw_bluesky.walk.flaws import Model, Response
+from qw_bluesky.walk.circuit import behind_awp
+from qw_bluesky.walk.flaws import Model
 from qw_bluesky.walk.polarization import jones_vector
-from qw_bluesky.walk.propagation import Walk
-from qw_bluesky.walk.table import CoinTable
+from qw_bluesky.walk.propagation import ideal_walk
+from qw_bluesky.walk.table import CoinTable, Layout, Setting
 
 _MOST_STEPS_LEARNT = 20  # past this, a refit takes longer than the scan
 _SCANS_KEPT = 12
@@ -17,46 +21,87 @@ _UNMODELLED = 3e-4  # of each probability
 
 
 class Steering:
-    """A model at one setting of the AWP. Call it with the plates' angles for its output."""
+    """A model of the bench. Call it with the angles that may turn, for its output.
+
+    Those are the walk's mounts, after the AWP's three if `turns_awp`. Otherwise the AWP stays at
+    `awp_deg`, where it makes `polarization`.
+    """
 
     def __init__(
         self,
-        steps: int,
+        layout: Layout,
         polarization: str,
-        awp_deg: list[float],
+        awp_deg: Sequence[float],
         step_deg: float | None,
         calibrated: Model | None = None,
+        *,
+        turns_awp: bool = False,
     ) -> None:
-        self.jones, self._awp_deg = jones_vector(polarization), np.array(awp_deg)
-        self.step_deg = step_deg
-        self._model, self._prior = calibrated, calibrated or Model(steps)
+        self.layout, self.jones, self.awp_deg = layout, jones_vector(polarization), tuple(awp_deg)
+        self.step_deg, self.turns_awp = step_deg, turns_awp
+        self.model, self._prior = calibrated, calibrated
         self._scans: list[Observation] = []
 
-    def __call__(self, flat_deg: Floats) -> Walk | Response:
-        if self._model is None:
-            return Walk(flat_deg, self.jones)
-        return Response(self._model, self._awp_deg, flat_deg)
+    def __call__(self, angles_deg: Floats) -> Output:
+        if self.model is not None:
+            awp, plates = self._split(angles_deg[None])
+            return _ModelOutput(self, angles_deg, self.model.detect(awp, plates)[0])
+        if self.turns_awp:
+            return ideal_walk(behind_awp(self.layout), angles_deg, jones_vector("H"))
+        return ideal_walk(self.layout, angles_deg, self.jones)
 
-    def learn(self, table: CoinTable, estimate: Estimate) -> None:
+    def respond(self, angles_deg: Floats) -> tuple[Floats, Floats]:
+        """For rows of angles, the fitted model's distributions and their slopes."""
+        assert self.model is not None
+        detected, by_awp, by_mount = self.model.by_angles(*self._split(angles_deg))
+        return detected, np.concatenate([by_awp, by_mount], axis=2) if self.turns_awp else by_mount
+
+    def angles_deg(self, setting: Setting) -> Floats:
+        """The angles of a setting that may turn."""
+        plates = setting.table.flat_deg
+        return np.append(setting.awp_deg, plates) if self.turns_awp else plates
+
+    def setting(self, angles_deg: Floats) -> Setting:
+        [awp], [plates] = self._split(angles_deg[None])
+        return Setting(CoinTable(plates, self.layout), tuple(awp.tolist()))
+
+    def learn(self, setting: Setting, estimate: Estimate) -> None:
         """Refit the flaws. One scan cannot fix them, but it does mend the slopes near its table."""
-        if table.steps <= _MOST_STEPS_LEARNT:
-            scan = Observation(self._awp_deg, table.flat_deg, estimate)
-            self._scans = [*self._scans, scan][-_SCANS_KEPT:]
-            start, spread = self._model or self._prior, self._prior.spread("usual")
-            found = fit(self._scans, start, self._prior, spread, floor=_UNMODELLED, iterations=8)
-            self._model = found.model
+        if self.layout.steps > _MOST_STEPS_LEARNT:
+            return
+        scan = Observation(np.array(setting.awp_deg), setting.table.flat_deg, estimate)
+        self._scans = [*self._scans, scan][-_SCANS_KEPT:]
+        prior = self._prior or Model(self.layout)
+        start, spread = self.model or prior, prior.spread("usual")
+        self.model = fit(self._scans, start, prior, spread, floor=_UNMODELLED, iterations=8).model
 
     def forget(self) -> None:
         """Keep the model but not its scans, which drift has outdated."""
-        self._prior, self._scans = self._model or self._prior, []
+        self._prior, self._scans = self.model, []
 
     def correction(
-        self, table: CoinTable, estimate: Estimate, target: Floats, caution: float = 1
-    ) -> CoinTable:
-        """A table near `table` that undoes the part of its residual that is not shot noise."""
+        self, setting: Setting, estimate: Estimate, target: Floats, caution: float = 1
+    ) -> Setting:
+        """A setting near this one that undoes the part of its residual that is not shot noise."""
         share = max(0.0, 1 - 1 / max(estimate.excess(target), 1e-9))
         residual = share * (target - estimate.probabilities)
-        distrust = caution * (0.1 if self._model is None else 0.03)
-        return CoinTable(
-            correct(table.flat_deg, residual, self, step_deg=self.step_deg, distrust=distrust)
+        distrust = caution * (0.1 if self.model is None else 0.03)
+        angles = self.angles_deg(setting)
+        return self.setting(
+            correct(angles, residual, self, step_deg=self.step_deg, distrust=distrust)
         )
+
+    def _split(self, angles_deg: Floats) -> tuple[Floats, Floats]:
+        if self.turns_awp:
+            return angles_deg[:, :3], angles_deg[:, 3:]
+        return np.tile(self.awp_deg, (len(angles_deg), 1)), angles_deg
+
+
+@dataclass
+class _ModelOutput:
+    steering: Steering
+    angles_deg: Floats
+    probabilities: Floats
+
+    def jacobian(self) -> Floats:
+        return np.asarray(self.steering.respond(self.angles_deg[None])[1][0])

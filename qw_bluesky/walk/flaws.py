@@ -1,24 +1,25 @@
 """A bench with flaws: what it detects, and how that changes with each flaw."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from qw_bluesky.walk.arrays import Complexes, Floats, plate_count
+from qw_bluesky.walk.circuit import circuit_of
 from qw_bluesky.walk.density import transmit
-from qw_bluesky.walk.polarization import retarder
+from qw_bluesky.walk.polarization import AWP_RAD, retarder
+from qw_bluesky.walk.table import Layout
 
 #: The derivatives cost steps**4.
 MAX_MODEL_STEPS = 31
 _QUARTER_TURN = np.array([[0, -1], [1, 0]])
-_AWP_RAD = np.pi * np.array([0.5, 1, 0.5])
 
 
 class Flaw(NamedTuple):
     """One kind of flaw."""
 
-    #: A number of values, or one for each of the ``plates`` or ``modes``.
+    #: A number of values, or one for each of the ``plates``, ``sites`` or ``modes``.
     size: int | str
     #: What an aligned bench, and what any bench, may be expected to have.
     usual: float
@@ -35,7 +36,7 @@ FLAWS = {
     "entry_phase_rad": Flaw(1, 0.03, 0.5),  # between H and V, on the way to the first plate
     "zero_deg": Flaw("plates", 0.5, 3),
     "retardance_rad": Flaw("plates", 0.03, 0.1),
-    "phase_rad": Flaw("plates", 0.15, 1.5),
+    "phase_rad": Flaw("sites", 0.15, 1.5),
     "dephasing": Flaw(1, 0.01, 0.05),  # 1 - visibility, at each step
     "log_efficiency": Flaw("modes", 0.05, 0.5),
     "saturation": Flaw(1, 0.02, 0.1),  # the share that dead time takes with all light in one mode
@@ -45,19 +46,22 @@ FLAWS = {
 class Model:
     """The `FLAWS` of one bench, as one vector. ``model["zero_deg"]`` is a view of its part."""
 
-    def __init__(self, steps: int, vector: Floats | None = None) -> None:
-        sizes: dict[Any, int] = {"plates": plate_count(steps), "modes": steps + 1}
+    def __init__(self, layout: Layout, vector: Floats | None = None) -> None:
+        self.layout, self.steps, self._circuit = layout, layout.steps, circuit_of(layout)
+        plates, sites = len(self._circuit.plates), plate_count(self.steps)
+        sizes: dict[int | str, int] = {"plates": plates, "sites": sites, "modes": self.steps + 1}
         self._sizes = [int(sizes.get(flaw.size, flaw.size)) for flaw in FLAWS.values()]
         ends = np.cumsum(self._sizes).tolist()
         #: Where each flaw lies in the vector.
         self.parts = dict(zip(FLAWS, map(slice, [0, *ends], ends), strict=False))
-        self.steps = steps
         self.vector = np.zeros(ends[-1]) if vector is None else vector
 
     @classmethod
-    def from_dict(cls, flaws: Mapping[str, Any]) -> "Model":
-        model = cls(len(flaws["log_efficiency"]) - 1)
+    def from_dict(cls, layout: Layout, flaws: Mapping[str, list[float]]) -> "Model":
+        model = cls(layout)
         for name, values in flaws.items():
+            if len(values) != len(model[name]):
+                raise ValueError(f"That calibration is of other optics than {layout!r}.")
             model[name][:] = values
         return model
 
@@ -76,9 +80,8 @@ class Model:
         return _light(self.vector, awp_deg)
 
     def jones(self, awp_deg: Floats) -> Complexes:
-        """The polarised part of that light for one setting, with a real first component."""
-        vector = np.linalg.eigh(self.light(awp_deg))[1][:, -1]
-        return np.asarray(vector * np.exp(-1j * np.angle(vector[0])))
+        """The polarised part of that light for one setting."""
+        return np.asarray(np.linalg.eigh(self.light(awp_deg))[1][:, -1])
 
     def detect(self, awp_deg: Floats, plates_deg: Floats) -> Floats:
         """The distribution that a scan would estimate, for each row of settings."""
@@ -88,17 +91,33 @@ class Model:
         """`detect`, and its derivatives by the vector, indexed by setting, mode and flaw."""
         return self._pass(awp_deg, plates_deg, True)
 
+    def by_angles(self, awp_deg: Floats, plates_deg: Floats) -> tuple[Floats, Floats, Floats]:
+        """`detect`, and its derivatives by the AWP's angles and by the walk's mounts."""
+        detected, slopes = self.slopes(awp_deg, plates_deg)
+        by_mount = self._circuit.by_mount(slopes[..., self.parts["zero_deg"]])
+        return detected, slopes[..., self.parts["awp_zero_deg"]], by_mount
+
+    def mount_zeros_deg(self) -> Floats:
+        """Each mount's zero error: the mean of its plates', if it turns several."""
+        plates = self._circuit.by_mount(np.ones_like(self["zero_deg"]))
+        return self._circuit.by_mount(self["zero_deg"]) / plates
+
     def _pass(self, awp_deg: Floats, plates_deg: Floats, sloped: bool) -> tuple[Floats, Floats]:
-        angles = plates_deg + self["zero_deg"]
-        plates = retarder(angles, np.pi + self["retardance_rad"])
-        coins = np.ascontiguousarray(np.exp(1j * self["phase_rad"])[:, None, None] * plates)
-        output, by_coin, by_light, by_visibility = transmit(
-            self.light(awp_deg), coins, 1 - self["dephasing"][0], self.steps, sloped
+        circuit = self._circuit
+        angles = circuit.plate_angles_deg(plates_deg) + self["zero_deg"]
+        plates = retarder(angles, circuit.retardance_rad + self["retardance_rad"])
+        has_plate = circuit.plate >= 0
+        matrices = np.tile(circuit.factors[..., None] * np.eye(2), (len(angles), 1, 1, 1))
+        matrices[:, has_plate] = plates[:, circuit.plate[has_plate]]
+        matrices[:, circuit.first] *= np.exp(1j * self["phase_rad"])[:, None, None]
+        light, visibility = self.light(awp_deg), 1 - self["dephasing"][0]
+        output, by_pass, by_light, by_visibility = transmit(
+            light, matrices, visibility, circuit.row_starts, circuit.site, sloped
         )
         efficiency = np.exp(self["log_efficiency"])
         arriving = efficiency * output
         live = 1 / (1 + self["saturation"][0] * arriving)
-        total = (arriving * live).sum(axis=1, keepdims=True)
+        total = np.maximum((arriving * live).sum(axis=1, keepdims=True), 1e-300)
         detected = arriving * live / total
         if not sloped:
             return detected, detected
@@ -111,12 +130,18 @@ class Model:
         slopes[..., :count] = np.einsum("smab,fsba->smf", by_light, changes).real
         turned = plates @ _QUARTER_TURN @ plates.conj().swapaxes(-1, -2)
         slow_axis = (np.eye(2) - retarder(angles, np.pi)) / 2
-        for name, generator in {
+        generators = {
             "zero_deg": np.radians(1) * (_QUARTER_TURN - turned),
             "retardance_rad": 1j * slow_axis,
-            "phase_rad": np.broadcast_to(1j * np.eye(2), plates.shape),
-        }.items():
-            slopes[..., part[name]] = 2 * np.einsum("spab,smpba->smp", generator, by_coin).real
+        }
+        through_plates = by_pass if has_plate.all() else by_pass[:, :, has_plate]
+        plate_of = circuit.plate[has_plate]
+        firsts = np.unique(plate_of, return_index=True)[1]  # a plate's passes follow each other
+        for name, generator in generators.items():
+            each = 2 * np.einsum("spab,smpba->smp", generator[:, plate_of], through_plates).real
+            slopes[..., part[name]] = np.add.reduceat(each, firsts, axis=2)
+        traces = by_pass[..., 0, 0] + by_pass[..., 1, 1]
+        slopes[..., part["phase_rad"]] = -2 * traces[..., circuit.first].imag
         slopes[..., part["dephasing"].start] = -by_visibility
         slopes[..., part["log_efficiency"]] = output[..., None] * np.eye(self.steps + 1)
         slopes[..., part["saturation"].start] = -output * arriving
@@ -130,20 +155,9 @@ def _light(flaws: Floats, awp_deg: Floats) -> Complexes:
     major, minor = np.cos(ellipticity), 1j * np.sin(ellipticity)
     cos, sin = np.cos(azimuth), np.sin(azimuth)
     jones = np.stack([cos * major - sin * minor, sin * major + cos * minor], axis=-1)[..., None]
-    plates = retarder(awp_deg + flaws[..., 3:6], _AWP_RAD + flaws[..., 6:9])
+    plates = retarder(awp_deg + flaws[..., 3:6], AWP_RAD + flaws[..., 6:9])
     for plate in (*np.moveaxis(plates, -3, 0), retarder(0.0, flaws[..., 9])):
         jones = plate @ jones
     mixed = flaws[..., 2, None, None]
     rho: Complexes = (1 - mixed) * jones * jones.conj().swapaxes(-1, -2) + mixed * np.eye(2) / 2
     return np.ascontiguousarray(rho)
-
-
-class Response:
-    """A model at one setting, which answers as `propagation.Walk` does."""
-
-    def __init__(self, model: Model, awp_deg: Floats, flat_deg: Floats) -> None:
-        self._model, self._setting = model, (awp_deg[None], flat_deg[None])
-        self.probabilities: Floats = model.detect(*self._setting)[0]
-
-    def jacobian(self) -> Floats:
-        return self._model.slopes(*self._setting)[1][0, :, self._model.parts["zero_deg"]]

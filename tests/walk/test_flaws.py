@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qw_bluesky import CoinTable, simulate
+from qw_bluesky import CoinTable, Layout, simulate
 from qw_bluesky.training.compensation import compensated_awp_deg
 from qw_bluesky.walk.flaws import Model
 from qw_bluesky.walk.polarization import awp_angles_deg, jones_vector
@@ -13,7 +13,7 @@ seeds, step_counts = st.integers(0, 2**32), st.integers(1, 5)
 
 def flawed(seed, steps):
     """A model, and a setting of its AWP and its plates."""
-    rng, model = np.random.default_rng(seed), Model(steps)
+    rng, model = np.random.default_rng(seed), Model(Layout.per_site(steps))
     model.vector[:] = rng.normal(0, model.spread("possible"))
     for name in ("dephasing", "input_depolarization", "saturation"):
         model[name][:] = abs(model[name])
@@ -53,7 +53,7 @@ def dense(model, awp_deg, plates_deg):
 @given(seeds, step_counts, st.sampled_from("HVDARL"))
 def test_without_flaws_it_is_the_ideal_walk(seed, steps, light):
     plates = flawed(seed, steps)[2]
-    found = Model(steps).detect(np.array([awp_angles_deg(light)]), plates)[0]
+    found = Model(Layout.per_site(steps)).detect(np.array([awp_angles_deg(light)]), plates)[0]
     np.testing.assert_allclose(found, simulate(CoinTable(plates[0]), light), atol=1e-9)
 
 
@@ -68,8 +68,8 @@ def test_with_flaws_it_equals_the_dense_matrices(seed, steps):
 def test_the_slopes_equal_finite_differences(seed, steps):
     model, *setting = flawed(seed, steps)
     differences = [
-        Model(steps, model.vector + nudge).detect(*setting)
-        - Model(steps, model.vector - nudge).detect(*setting)
+        Model(Layout.per_site(steps), model.vector + nudge).detect(*setting)
+        - Model(Layout.per_site(steps), model.vector - nudge).detect(*setting)
         for nudge in 1e-6 * np.eye(len(model.vector))
     ]
     np.testing.assert_allclose(

@@ -20,6 +20,8 @@ def text(result: AlignmentResult) -> str:
             f"{result['shifts_mm'][mode]:+.3f}",
             f"{result['waists_mm'][mode]:.3f}",
         )
+        if result["heights"][mode]
+        else (position_text(x), "left dark by the layout", "", "")
         for mode, x in enumerate(result["positions"])
     ]
     return grid(["x", "centre (mm)", "moved by (mm)", "waist (mm)"], rows)
@@ -31,6 +33,8 @@ def draw(figure: "Figure", result: AlignmentResult, streams: Streams) -> None:
 
     axes = figure.subplots()
     for mode, sweep in enumerate(result["sweeps_mm"]):
+        if not sweep:  # the layout leaves this mode dark
+            continue
         peak = result["heights"][mode], result["mode_positions_mm"][mode], result["waists_mm"][mode]
         fine = np.linspace(sweep[0], sweep[-1], 100)
         lines = axes.plot(sweep, result["couplings"][mode], "o", ms=4, color=BLUE)

@@ -7,6 +7,7 @@ import numpy as np
 from qw_bluesky.analysis.calibration import GOOD_FIT
 from qw_bluesky.display.text import fidelity_text, grid, position_text
 from qw_bluesky.results.kinds import Streams
+from qw_bluesky.results.summary import table_of
 from qw_bluesky.results.types import CalibrationResult
 from qw_bluesky.walk.arrays import positions
 
@@ -28,9 +29,24 @@ def text(result: CalibrationResult) -> str:
         return [f"{value:+.{digits}f} +/- {error:.{digits}f}" for value, error in pairs]
 
     steps = len(result["efficiencies"]) - 1
-    names = [f"{row} {site}" for row in range(steps) for site in range(row + 1)]
-    awp = ["QWP 1", "HWP", "QWP 2"], cells("awp_zero_deg"), cells("awp_retardance_rad"), [""] * 3
-    rows = [*zip(*awp, strict=True), *zip(names, *map(cells, _PLATE_FLAWS), strict=True)]
+    sites = [f"{row} {site}" for row in range(steps) for site in range(row + 1)]
+    layout = table_of(result).layout
+    names = ["QWP 1", "HWP", "QWP 2"]
+    names += [p.mount or f"{p.kind} in step {p.step}" for p in layout.elements if p.is_plate]
+    zeros = cells("awp_zero_deg") + cells("zero_deg")
+    retardances = cells("awp_retardance_rad") + cells("retardance_rad")
+    header = ["plate", *_PLATE_FLAWS.values()]
+    if layout.is_per_site:  # each plate has a path of its own
+        plates = grid(
+            header, zip(names, zeros, retardances, ["", "", "", *cells("phase_rad")], strict=True)
+        )
+    else:
+        plates = grid(header[:3], zip(names, zeros, retardances, strict=True))
+        plates += "\n\n" + grid(
+            ["row and site", header[3]], zip(sites, cells("phase_rad"), strict=True)
+        )
+    if len(sites) > _MOST_PLATES_SHOWN:
+        plates = "There are too many plates to print. The result's 'flaws' has them all."
     errors = result["flaws"]["log_efficiency"]["error"]
     efficiencies = [
         (position_text(x), f"{value:.3f} +/- {value * error:.3f}")
@@ -43,9 +59,7 @@ def text(result: CalibrationResult) -> str:
             f"ellipticity {cells('input_ellipticity_deg')[0]}\n"
             f"Visibility {result['visibility']:.4f} +/- "
             f"{result['flaws']['dephasing']['error'][0]:.4f} a step",
-            grid(["plate", *_PLATE_FLAWS.values()], rows)
-            if len(names) <= _MOST_PLATES_SHOWN
-            else f"The result's 'flaws' has all {len(names)} plates.",
+            plates,
             grid(["x", "relative efficiency"], efficiencies),
             f"Reduced chi-squared {result['reduced_chi_squared']:.2f} for "
             f"{result['degrees_of_freedom']} degrees of freedom, leaving "
@@ -64,7 +78,7 @@ def draw(figure: "Figure", result: CalibrationResult, streams: Streams) -> None:
         value, error = result["flaws"][name]["value"], result["flaws"][name]["error"]
         axes.axhline(0, color="0.8")
         axes.errorbar(np.arange(len(value)), value, error, fmt="o", ms=4, capsize=2, color=BLUE)
-        axes.set(xlabel="plate, row by row", ylabel=label)
+        axes.set(xlabel=f"{'site' if name == 'phase_rad' else 'plate'}, row by row", ylabel=label)
     panels[1].set_title(f"Reduced chi-squared {result['reduced_chi_squared']:.2f}")
     draw_bars(last, result)
     last.set_title(f"First shot: F = {result['fidelity']:.4f}")

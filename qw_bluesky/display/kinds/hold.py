@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 from qw_bluesky.display.text import fidelity_text, table_text
 from qw_bluesky.results.kinds import Streams
+from qw_bluesky.results.summary import table_of
 from qw_bluesky.results.types import HoldResult
-from qw_bluesky.walk.table import CoinTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 def text(result: HoldResult) -> str:
     return (
-        f"{table_text(CoinTable.from_angles(result['plate_angles_deg']))}\n\n"
+        f"{table_text(table_of(result))}\n\n"
         f"Held for {result['bench_s'] / 3600:.2f} h. Checks: {result['checks']}. "
         f"Corrections: {result['corrections']}. Faults ridden out: {result['faults']}.\n"
         f"Fidelity at the checks: mean {result['mean_fidelity']:.4f}, "

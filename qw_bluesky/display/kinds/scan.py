@@ -7,8 +7,8 @@ import numpy as np
 
 from qw_bluesky.display.text import cost_text, fidelity_text, grid, position_text, table_text
 from qw_bluesky.results.kinds import Row, Streams, mode_rows
+from qw_bluesky.results.summary import table_of
 from qw_bluesky.results.types import ScanResult
-from qw_bluesky.walk.table import CoinTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +26,7 @@ def text(result: ScanResult) -> str:
         for m in mode_rows(result)
     ]
     lines = [
-        table_text(CoinTable.from_angles(result["plate_angles_deg"])),
+        table_text(table_of(result)),
         "",
         grid(["x", "target", "measured", "counts"], rows),
         "",
@@ -36,6 +36,11 @@ def text(result: ScanResult) -> str:
         "",
         cost_text(result),
     ]
+    if "awp_deg" in result:
+        angles = ", ".join(f"{angle:.2f}" for angle in result["awp_deg"])
+        lines.insert(1, f"Light: {result['polarization']}, from the AWP at {angles} degrees.")
+    if result["transmission"] < 1:
+        lines.append(f"The layout passes {result['transmission']:.1%} of the light.")
     if result["scans"] > 1 and "stop_reason" in result:
         lines.append(f"Corrections: {result['corrections']}. Stopped: {result['stop_reason']}.")
     if "goal_met" in result:
@@ -45,7 +50,8 @@ def text(result: ScanResult) -> str:
 
 
 def draw(figure: "Figure", result: ScanResult, streams: Streams) -> None:
-    from qw_bluesky.display.figures import draw_bars, draw_table
+    from qw_bluesky.display.figures import draw_bars
+    from qw_bluesky.display.tables import draw_table
 
     scans, training = streams.get("scans", []), streams.get("training", [])
     panels = list(figure.subplots(1, 3 if training else 2))
@@ -57,7 +63,7 @@ def draw(figure: "Figure", result: ScanResult, streams: Streams) -> None:
         bars.set_axis_off()
         plates.text(0.5, 0.5, "No finished scan", ha="center")
         return
-    draw_table(plates, CoinTable.from_angles(result["plate_angles_deg"]))
+    draw_table(plates, table_of(result))
     draw_bars(bars, result)
     bars.legend(frameon=False, ncols=2, loc="upper center")
     bars.set_title(f"F = {fidelity_text(result)}")
