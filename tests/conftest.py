@@ -3,6 +3,7 @@ import shutil
 import sys
 
 import bluesky.plans as bp
+import caproto._utils
 import platformdirs
 import pytest
 from bluesky import RunEngine
@@ -21,6 +22,21 @@ os.environ.update(
     EPICS_CAS_AUTO_BEACON_ADDR_LIST="NO",
     EPICS_CAS_BEACON_ADDR_LIST="127.0.0.1",
 )
+
+
+def _steady(read):
+    """caproto's threads copy the environment, and die if pytest removes a key of it meanwhile."""
+
+    def again():
+        try:
+            return read()
+        except KeyError:
+            return again()
+
+    return again
+
+
+caproto._utils.get_environment_variables = _steady(caproto._utils.get_environment_variables)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

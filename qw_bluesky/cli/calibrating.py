@@ -29,7 +29,8 @@ def calibrate(
     with opened_lab(profile, data, seed, steps, realtime, quiet=as_json) as lab:
         from qw_bluesky import plans
 
-        next(plans.calibrate(count_time=count_time, scans=scans))  # its checks, before any move
+        # Its checks come before its first message, and so before the alignment moves anything.
+        next(plans.calibrate(count_time=count_time, scans=scans, bench=lab.bench))
         if align and lab.bench.stage is not None:
             aligned = run_plan(lab, plans.align_coupler(count_time=count_time))
             if not as_json:

@@ -1,12 +1,11 @@
 """Validated settings, with errors that read as sentences."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
-from pydantic_core import ErrorDetails
 
 from qw_bluesky.files.checks import folded, suggestion
 from qw_bluesky.files.structured import locate, read_structured
@@ -100,13 +99,13 @@ def _checked(key: str, value: object, annotation: object) -> object:
     return value
 
 
-def _key_at_fault(problem: ErrorDetails) -> object:
+def _key_at_fault(problem: Mapping[str, Any]) -> object:
     """A validator of a whole model points to a key by beginning its message with ``key:``."""
     error = problem.get("ctx", {}).get("error", "")
     return error.key if isinstance(error, _KeyFault) else str(error).partition(":")[0]
 
 
-def _sentence(problem: ErrorDetails, at: Sequence[object]) -> str:
+def _sentence(problem: Mapping[str, Any], at: Sequence[object]) -> str:
     text, given = problem["msg"].removeprefix("Value error, ").rstrip("."), problem["input"]
     if not isinstance(given, dict | list):
         text += f" (got {'nothing' if given is None else repr(str(given)[:40])})"

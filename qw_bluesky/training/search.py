@@ -1,12 +1,14 @@
 """Training any layout: damped least squares from many starts at once, and a choice among them."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from qw_bluesky.walk.arrays import Complexes, Floats
-from qw_bluesky.walk.circuit import Circuit, circuit_of
+from qw_bluesky.compiled import compiled
+from qw_bluesky.walk.arrays import Complexes, Floats, Integers
+from qw_bluesky.walk.circuit import circuit_of
 from qw_bluesky.walk.metrics import eq8
 from qw_bluesky.walk.table import Layout, spreading_deg
 
@@ -17,6 +19,7 @@ Respond = Callable[[Floats], tuple[Floats, Floats]]
 _BATCHES = (12, 36, 96)
 _FLOOR = 1e-7  # keeps the square root's slope finite in a dark mode
 _MOST_ITERATIONS = 300
+_PATIENCE = 8  # iterations that gain under 3 %, after which a start is given up
 
 
 class Solution(NamedTuple):
@@ -45,50 +48,100 @@ def search(
 
 def starts_deg(layout: Layout, count: int, rng: np.random.Generator) -> Floats:
     """Rows of angles. Most keep the half-wave plates near a table that lights every mode."""
-    angles = rng.uniform(0, 180, (count, layout.mount_count))
-    kinds = {element.mount: element for element in reversed(layout.elements)}
-    near = np.arange(count) % 4 != 3
-    for index, mount in enumerate(layout.mounts):
-        if kinds[mount].kind == "hwp" and kinds[mount].step > 1:
-            usual = spreading_deg(kinds[mount].step)
-            angles[near, index] = rng.normal(0, usual, near.sum()) + 90 * rng.integers(
-                2, size=near.sum()
-            )
-    return angles
+    first_plates = {element.mount: element for element in reversed(layout.elements)}
+    plates = [first_plates[mount] for mount in layout.mounts]
+    shape = count, len(plates)
+    # A quarter turn changes only the sign of a half-wave plate.
+    spread = rng.normal(0, spreading_deg([plate.step for plate in plates]), shape)
+    spread += 90 * rng.integers(2, size=shape)
+    is_near = np.outer(np.arange(count) % 4 != 3, [p.kind == "hwp" and p.step > 1 for p in plates])
+    return np.where(is_near, spread, rng.uniform(0, 180, shape))
 
 
 def descend_all(
     respond: Respond, starts: Floats, target: Floats, goal: float, max_iterations: int
 ) -> list[Solution]:
     """Levenberg-Marquardt on the roots of the probabilities, which stay steep in faint modes."""
-    wanted, angles = np.sqrt(target + _FLOOR), starts.copy()
+    angles, wanted = starts.copy(), np.sqrt(target + _FLOOR)
     output, slopes = respond(angles)
-    costs = ((np.sqrt(output + _FLOOR) - wanted) ** 2).sum(axis=1)
-    damping, slow = np.full(len(starts), 1e-3), np.zeros(len(starts), int)
-    histories = [[value] for value in eq8(output, target).tolist()]
-    active = np.flatnonzero(eq8(output, target) < goal)
-    for _ in range(min(max_iterations, _MOST_ITERATIONS)):
+    histories = np.empty((min(max_iterations, _MOST_ITERATIONS) + 1, len(starts)))
+    histories[0], lengths = eq8(output, target), np.ones(len(starts), np.int64)
+    damping, slow = np.full(len(starts), 1e-3), np.zeros(len(starts), np.int64)
+    for fidelities, next_fidelities in itertools.pairwise(histories):
+        active = np.flatnonzero((fidelities < goal) & (slow < _PATIENCE))
         if not active.size:
             break
-        roots = np.sqrt(output[active] + _FLOOR)
-        jacobian = slopes[active] / (2 * roots[..., None])
-        transposed = jacobian.transpose(0, 2, 1)
-        normal = jacobian @ transposed + damping[active, None, None] * np.eye(len(target))
-        step = transposed @ np.linalg.solve(normal, (wanted - roots)[..., None])
-        trial = angles[active] + step[..., 0]
-        trial_output, trial_slopes = respond(trial)
-        trial_costs = ((np.sqrt(trial_output + _FLOOR) - wanted) ** 2).sum(axis=1)
-        better = trial_costs < costs[active]
-        slow[active] = np.where(trial_costs < 0.97 * costs[active], 0, slow[active] + 1)
-        damping[active] = np.maximum(damping[active] * np.where(better, 0.25, 6), 1e-12)
-        moved = active[better]
-        angles[moved], costs[moved] = trial[better], trial_costs[better]
-        output[moved], slopes[moved] = trial_output[better], trial_slopes[better]
-        fidelities = eq8(output[active], target)
-        for start, value in zip(active.tolist(), fidelities.tolist(), strict=True):
-            histories[start].append(value)
-        active = active[(fidelities < goal) & (slow[active] < 8)]
-    return list(map(Solution, angles, histories))
+        trial = _stepped(active, angles, output, slopes, wanted, damping)
+        _keep_better(active, trial, *respond(trial), angles, output, slopes, wanted, damping, slow)
+        next_fidelities[:] = eq8(output, target)
+        lengths[active] += 1
+    return [Solution(angles[n], histories[:length, n].tolist()) for n, length in enumerate(lengths)]
+
+
+@compiled
+def _stepped(
+    active: Integers,
+    angles: Floats,
+    output: Floats,
+    slopes: Floats,
+    wanted: Floats,
+    damping: Floats,
+) -> Floats:
+    """The next angles to try, for each of the `active` starts."""
+    modes, count = slopes.shape[1:]
+    trial = angles[active]
+    for row, n in enumerate(active):
+        roots = np.sqrt(output[n] + _FLOOR)
+        # The normal equations, with their right-hand side as a last column.
+        system = np.zeros((modes, modes + 1))
+        for a in range(modes):
+            for b in range(a, modes):
+                for k in range(count):
+                    system[a, b] += slopes[n, a, k] * slopes[n, b, k]
+                system[a, b] /= 4 * roots[a] * roots[b]
+            system[a, a] += damping[n]
+            system[a, modes] = wanted[a] - roots[a]
+        for a in range(modes):  # they are positive definite, so elimination needs no pivots
+            for b in range(a + 1, modes):
+                for c in range(b, modes + 1):
+                    system[b, c] -= system[a, b] / system[a, a] * system[a, c]
+        for a in range(modes - 1, -1, -1):
+            for b in range(a + 1, modes):
+                system[a, modes] -= system[a, b] * system[b, modes]
+            system[a, modes] /= system[a, a]
+            for k in range(count):
+                trial[row, k] += slopes[n, a, k] * system[a, modes] / (2 * roots[a])
+    return trial
+
+
+@compiled
+def _keep_better(
+    active: Integers,
+    trial: Floats,
+    trial_output: Floats,
+    trial_slopes: Floats,
+    angles: Floats,
+    output: Floats,
+    slopes: Floats,
+    wanted: Floats,
+    damping: Floats,
+    slow: Integers,
+) -> None:
+    """Move each start whose trial is nearer, and damp the others more."""
+    for row, n in enumerate(active):
+        before = after = 0.0
+        for m in range(len(wanted)):
+            before += (np.sqrt(output[n, m] + _FLOOR) - wanted[m]) ** 2
+            after += (np.sqrt(trial_output[row, m] + _FLOOR) - wanted[m]) ** 2
+        slow[n] = 0 if after < 0.97 * before else slow[n] + 1
+        damping[n] = max(damping[n] * (0.25 if after < before else 6), 1e-12)
+        if after < before:
+            for k in range(angles.shape[1]):
+                angles[n, k] = trial[row, k]
+            for m in range(len(wanted)):
+                output[n, m] = trial_output[row, m]
+                for k in range(angles.shape[1]):
+                    slopes[n, m, k] = trial_slopes[row, m, k]
 
 
 def _polished(respond: Respond, solution: Solution, target: Floats) -> Solution:
@@ -130,22 +183,27 @@ def _polished(respond: Respond, solution: Solution, target: Floats) -> Solution:
 
 
 def sturdiest(solutions: list[Solution], layout: Layout, jones: Complexes) -> Solution:
-    """The solution that a bench's usual errors spoil least, and that is easiest to correct."""
-    circuit = circuit_of(layout)
-    return min(solutions, key=lambda each: _frailty(circuit, each.angles_deg, jones))
+    """The solution that a bench's usual errors spoil least, and that is easiest to correct.
 
-
-def _frailty(circuit: Circuit, angles_deg: Floats, jones: Complexes) -> float:
-    """The error on some flawed benches, plus ten times what a small correction leaves of it."""
-    rng, benches = np.random.default_rng(0), 16
-    [output], [slopes] = circuit.respond(angles_deg[None], jones)
-    plates = circuit.plate_angles_deg(angles_deg) + rng.normal(
+    Each is tried on the same few flawed benches. It is charged its error there, and ten times what
+    a small correction leaves of that.
+    """
+    circuit, rng, benches = circuit_of(layout), np.random.default_rng(0), 12
+    angles = np.array([solution.angles_deg for solution in solutions])
+    output, slopes = circuit.respond(angles, jones)
+    plates = circuit.plate_angles_deg(angles)[:, None] + rng.normal(
         0, 0.3, (benches, len(circuit.plates))
     )
-    power = circuit.power(plates, jones, rng.normal(0, 0.07, (benches, len(circuit.first))))
-    power *= rng.lognormal(0, 0.02, power.shape)  # the modes' coupling
-    errors = (power / power.sum(axis=1, keepdims=True) - output).T
+    phases = np.tile(rng.normal(0, 0.07, (benches, len(circuit.first))), (len(solutions), 1))
+    power = circuit.power(plates.reshape(len(phases), -1), jones, phases).reshape(
+        len(solutions), benches, -1
+    )
+    power *= rng.lognormal(0, 0.02, power.shape[1:])  # the modes' coupling
+    passed = power.sum(axis=2, keepdims=True)
+    errors = (power / passed - output[:, None]).mT
     damping = 0.003**2  # a degree of movement is charged as much as this error
-    left = damping * np.linalg.solve(slopes @ slopes.T + damping * np.eye(len(output)), errors)
-    passed = power.sum(axis=1).mean()  # less light means more shot noise
-    return float((np.abs(errors).sum() + 10 * np.abs(left).sum()) / np.sqrt(passed))
+    left = damping * np.linalg.solve(
+        slopes @ slopes.mT + damping * np.eye(layout.steps + 1), errors
+    )
+    charges = (np.abs(errors) + 10 * np.abs(left)) / np.sqrt(passed.mT)  # less light, more noise
+    return solutions[int(charges.sum(axis=(1, 2)).argmin())]

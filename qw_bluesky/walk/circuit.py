@@ -25,6 +25,8 @@ class Circuit:
         self.fixed_deg = np.array([plate.angle_deg or 0.0 for plate in self.plates])
         self.retardance_rad = np.array([plate.retardance_rad for plate in self.plates])
         self._mount_count = len(order)
+        self._is_one_each = np.array_equal(self.mount, np.arange(len(order)))
+        self._delays = np.exp(1j * self.retardance_rad)
 
         passes, covered, plates_so_far = [], set(), 0
         for element in layout.elements:
@@ -51,14 +53,16 @@ class Circuit:
 
     def plate_angles_deg(self, mounts_deg: Floats) -> Floats:
         """Every plate's angle, for the mounts' angles on the last axis."""
-        angles = np.broadcast_to(self.fixed_deg, (*mounts_deg.shape[:-1], len(self.plates))).copy()
+        if self._is_one_each:
+            return mounts_deg
+        angles = np.tile(self.fixed_deg, (*mounts_deg.shape[:-1], 1))
         turning = self.mount >= 0
         angles[..., turning] = mounts_deg[..., self.mount[turning]]
         return angles
 
     def by_mount(self, by_plate: Floats) -> Floats:
         """Slopes by the mounts, from slopes by the plates on the last axis."""
-        if np.array_equal(self.mount, np.arange(self._mount_count)):
+        if self._is_one_each:
             return by_plate
         turns: Floats = (self.mount[:, None] == np.arange(self._mount_count)).astype(float)
         return by_plate @ turns
@@ -86,7 +90,7 @@ class Circuit:
         return _through(
             shifts.ravel(),
             np.radians(plates_deg),
-            np.exp(1j * self.retardance_rad),
+            self._delays,
             jones,
             self.row_starts,
             self.site,
@@ -111,7 +115,7 @@ def _factors(element: Element) -> tuple[complex, complex]:
     return h, v
 
 
-@compiled_past(36)  # one setting of eight steps
+@compiled_past(10)  # one setting of four steps
 def _through(
     shifts: Complexes,
     angles: Floats,

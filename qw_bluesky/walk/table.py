@@ -182,7 +182,7 @@ class Layout:
         return self.elements == other.elements
 
     def __hash__(self) -> int:
-        return hash((self.steps, self.is_per_site or self.elements))
+        return hash((self.steps, self.mount_count))
 
     def __repr__(self) -> str:
         if isinstance(self.spec, str):
