@@ -6,6 +6,8 @@ from helpers import BIAN
 
 from qw_bluesky import Layout, UnreachableError, fidelity, robustness, simulate, train
 from qw_bluesky.training import trainers
+from qw_bluesky.walk.polarization import jones_vector
+from qw_bluesky.walk.propagation import LayoutWalk
 
 
 @pytest.mark.parametrize("steps", [4, 8])
@@ -57,15 +59,21 @@ def test_a_near_miss_is_warned_of_and_refused_if_a_goal_needs_more(caplog):
 
 
 def test_among_equal_solutions_a_sturdy_one_is_chosen(monkeypatch):
-    def losses():
-        targets = np.random.default_rng(1).dirichlet(np.full(7, 3), 6)
-        return [
-            1 - robustness(train(t, layout=Layout.halves(6)), samples=200).median for t in targets
-        ]
+    """Against each of the others in turn: in its loss to errors, and in its weakest slope."""
 
-    chosen = losses()
-    monkeypatch.setattr(trainers, "sturdiest", lambda solutions, *_: solutions[0])
-    assert np.mean(chosen) < 0.8 * np.mean(losses())
+    layout = Layout.halves(6)
+
+    def marks(target):
+        found = train(target, layout=layout, polarization="H")
+        slopes = LayoutWalk(layout, found.table.flat_deg, jones_vector("H")).jacobian()
+        return 1 - robustness(found, samples=300).median, np.linalg.svd(slopes)[1][-2]
+
+    targets = np.random.default_rng(1).dirichlet(np.full(7, 3), 5)
+    loss, slope = np.mean([marks(target) for target in targets], axis=0)
+    for index in range(6):
+        monkeypatch.setattr(trainers, "sturdiest", lambda found, *_, n=index: found[n % len(found)])
+        other_loss, other_slope = np.mean([marks(target) for target in targets], axis=0)
+        assert loss / slope < 0.9 * other_loss / other_slope
 
 
 @pytest.mark.parametrize("method", ["direct", "paper"])
