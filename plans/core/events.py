@@ -1,11 +1,11 @@
 """Saving what a plan worked out, as Bluesky events."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from bluesky.protocols import Reading
+from bluesky.protocols import Hints, Reading
 from bluesky.utils import MsgGenerator
 from event_model import DataKey
 
@@ -26,8 +26,12 @@ class Values:
 
     parent = None
 
-    def __init__(self, name: str, values: Mapping[str, object]) -> None:
+    def __init__(self, name: str, values: Mapping[str, object], hinted: Sequence[str] = ()) -> None:
+        if unknown := [field for field in hinted if field not in values]:
+            raise ValueError(f"hinted names {unknown}, but {name} has only {list(values)}.")
         self.name, self._values = name, values
+        # Without hints, even empty ones, Bluesky's BestEffortCallback plots every field.
+        self.hints = Hints(fields=list(hinted))
 
     def read(self) -> dict[str, Reading[object]]:
         now = time.time()
@@ -50,7 +54,9 @@ class Values:
         return hash(self.name)
 
 
-def save_values(stream: str, values: Mapping[str, object]) -> MsgGenerator[None]:
+def save_values(
+    stream: str, values: Mapping[str, object], hinted: Sequence[str] = ()
+) -> MsgGenerator[None]:
     """Add exactly one event to a stream of the open run.
 
     Parameters
@@ -59,14 +65,16 @@ def save_values(stream: str, values: Mapping[str, object]) -> MsgGenerator[None]
         The stream's name.
     values
         Each field's number, text or list of numbers.
+    hinted
+        The fields that are worth plotting, as Bluesky's ``BestEffortCallback`` will.
     """
-    saved = False
+    readable, saved = Values(stream, values, hinted), False
 
     def step() -> MsgGenerator[None]:
         nonlocal saved
         if not saved:
             yield from quick.create(stream)
-            yield from quick.read(Values(stream, values))
+            yield from quick.read(readable)
             saved = True
             yield from quick.save()
 
