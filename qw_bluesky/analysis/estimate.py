@@ -1,16 +1,19 @@
 """From one scan's counts to a distribution with errors."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from qw_bluesky.analysis.repeatability import Repeatability, Scatter, tied
 from qw_bluesky.walk.arrays import Floats, positions
 from qw_bluesky.walk.metrics import eq8
 
 # A count with fewer heralds than this fraction of the scan's best has lost the source.
 DROPOUT = 0.1
+_FEWEST_HERALDS = 50  # in a count, to tell a dropout from chance
 # Near the target the line of candidates is itself mostly noise, and 2.5 % tails cover only 92 %.
 _LOW_TAIL, _HIGH_TAIL = 0.012, 0.008
 
@@ -44,30 +47,55 @@ class Estimate:
     count_time_s: float
     #: Each mode's own error, before normalising ties the modes together.
     spread: Floats
+    #: The part of `spread` that is shot noise.
+    shot_spread: Floats
+    passes: int = 1
+    #: How long the scan took, with its moves.
+    duration_s: float = 0.0
+    #: What the errors and the interval allow for beyond shot noise. None if that is not known.
+    repeatability: Repeatability | None = None
+
+    def allowing_for(self, repeatability: Repeatability | None) -> "Estimate":
+        """The same counts, with errors for a bench that repeats so well."""
+        if repeatability is None:
+            return self
+        visits = repeatability.visit_spread(self.probabilities, self.passes)
+        spread = np.hypot(self.shot_spread, visits)
+        errors = np.sqrt(tied(spread**2, self.probabilities))
+        return dataclasses.replace(self, errors=errors, spread=spread, repeatability=repeatability)
+
+    def cost_of(self, spread: Floats | float) -> float:
+        """About what independent errors of this size in the modes take off Eq. 8."""
+        variances = np.broadcast_to(np.square(spread), self.probabilities.shape)
+        return float(np.sqrt(2 / np.pi * tied(variances, self.probabilities)).sum())
 
     @property
     def noise(self) -> float:
-        """The expected sum of absolute errors: about what shot noise alone takes off Eq. 8."""
+        """The expected sum of absolute errors: about what they alone take off Eq. 8."""
         return float(np.sqrt(2 / np.pi) * self.errors.sum())
 
     def excess(self, target: Floats) -> float:
-        """The residual's mean squared size in standard errors: near 1 for shot noise alone."""
+        """The residual's mean squared size in standard errors: near 1 for noise alone."""
         return float(np.mean(((self.probabilities - target) / self.errors) ** 2))
 
     def fidelity_interval(self, target: Floats) -> tuple[float, float]:
-        """A 95 % interval for the fidelity that endless counting would give.
+        """A 95 % interval for the true fidelity at the end of the scan.
 
         Noise pulls Eq. 8 down near 1, so errors cannot simply be propagated. Candidate truths
         along the line from the target through the estimate are counted again in simulation, and
         those that could have given the observed fidelity are kept.
         """
         observed = eq8(self.probabilities, target)
+        # A random walk ends a third of its variance away from its own mean.
+        wander = (self.repeatability or Repeatability()).drift_spread
+        spread = np.hypot(self.spread, wander(self.probabilities, self.duration_s / 3))
+        blur = self.cost_of(spread)
         # A fixed seed makes the interval a function of the counts alone.
-        noise = np.random.default_rng(0).standard_normal((len(target), 1000)).T * self.spread
+        noise = np.random.default_rng(0).standard_normal((len(target), 1000)).T * spread
         away = self.probabilities - target
         distance = np.abs(away).sum()
         direction = away / distance if distance > 1e-12 else noise[0] / np.abs(noise[0]).sum()
-        reach = np.linspace(max(0, distance - 5 * self.noise), distance + 5 * self.noise, 61)
+        reach = np.linspace(max(0, distance - 5 * blur), distance + 5 * blur, 61)
         truths = _renormalized(target + reach[:, None] * direction)
         plausible = [observed]
         for index, truth in enumerate(truths):
@@ -75,8 +103,8 @@ class Estimate:
             if (again <= observed).mean() >= _LOW_TAIL and (again >= observed).mean() >= _HIGH_TAIL:
                 # With its neighbours, since the boundary lies between two candidates.
                 plausible.extend(eq8(truths[max(index - 1, 0) : index + 2], target))
-        if distance < self.noise:  # closer than the noise can resolve
-            plausible += [1.0, eq8(_renormalized(target + self.noise * direction), target)]
+        if distance < blur:  # closer than the noise can resolve
+            plausible += [1.0, eq8(_renormalized(target + blur * direction), target)]
         return float(min(plausible)), float(max(plausible))
 
 
@@ -100,8 +128,42 @@ def estimate(counts: Sequence[Count]) -> Estimate:
     # Each herald either finds its partner or does not; an empty mode still has an error.
     variance = np.maximum(coincidences * (1 - coincidences / heralds), 1)
     spread = np.sqrt(variance) / heralds / total
-    errors = np.sqrt((1 - p) ** 2 * spread**2 + p**2 * ((spread**2).sum() - spread**2))
-    return Estimate(p, errors, coincidences, float(time_s.mean()), spread)
+    errors, count_time_s = np.sqrt(tied(spread**2, p)), float(time_s.mean())
+    return Estimate(p, errors, coincidences, count_time_s, spread, spread, 1, float(time_s.sum()))
+
+
+def estimate_passes(
+    passes: Sequence[Sequence[Count]], scatter: Scatter | None = None, duration_s: float = 0.0
+) -> Estimate:
+    """One scan from several passes over the modes, with errors that allow for their scatter.
+
+    `scatter` holds the evidence of earlier scans, and gets this one's. `duration_s` is by default
+    the sum of the count times.
+    """
+    table = np.array(passes, dtype=np.float64)
+    totals = table.sum(axis=0)
+    # The window with which the totals give the sum of the passes' own accidentals.
+    accidentals = np.array([[count.accidentals for count in counts] for counts in passes])
+    by_chance = totals[:, 1] * totals[:, 2] * 1e-9 / np.maximum(totals[:, 3], 1e-300)
+    totals[:, 4] = accidentals.sum(axis=0) / np.maximum(by_chance, 1e-300)
+    whole = estimate(passes[0] if len(passes) == 1 else [Count(*row) for row in totals])
+    whole = dataclasses.replace(
+        whole, passes=len(passes), duration_s=duration_s or table[..., 3].sum()
+    )
+    heralds, time_s = table[..., 2], table[..., 3]
+    if len(passes) == 1 or heralds.max() < _FEWEST_HERALDS:
+        return whole
+    rates = heralds / np.maximum(time_s, 1e-300)
+    _check_steady(rates.min(axis=0), rates.max())
+    shares = (table[..., 0] - accidentals) / heralds
+    sums = shares.sum(axis=1, keepdims=True)
+    # Normalising each pass cancels what all modes share. A nearly dark one cannot be.
+    shares /= np.maximum(sums, sums.mean() / 2)
+    # Passes may differ in length, and their shot noise with it.
+    lengthened = (heralds.sum(axis=0) / heralds).mean(axis=0)
+    scatter = scatter or Scatter()
+    scatter.add(shares, whole.spread * np.sqrt(lengthened), whole.duration_s / len(passes))
+    return whole.allowing_for(scatter.sizes())
 
 
 def has_light(counts: Sequence[Count]) -> bool:
@@ -116,17 +178,21 @@ def _checked(heralds: Floats, time_s: Floats) -> Floats:
     rates = heralds / time_s
     if not rates.any():
         raise NoLightError("No light: there were no heralds. The source has dropped out.")
-    if heralds.max() < 50:  # too few to tell a dropout from chance
+    if heralds.max() < _FEWEST_HERALDS:
         raise NoLightError(
             f"No light: at most {heralds.max():.0f} heralds in a count. "
             "The source has dropped out, or the count time is too short."
         )
-    if rates.min() < DROPOUT * rates.max():
+    _check_steady(rates, rates.max())
+    return heralds
+
+
+def _check_steady(rates: Floats, best: float) -> None:
+    if rates.min() < DROPOUT * best:
         raise NoLightError(
             f"No light at x = {positions(len(rates) - 1)[int(rates.argmin())]}: the heralds fell "
-            f"from {rates.max():.3g}/s to {rates.min():.3g}/s. The source has dropped out."
+            f"from {best:.3g}/s to {rates.min():.3g}/s. The source has dropped out."
         )
-    return heralds
 
 
 def _renormalized(weights: Floats) -> Floats:

@@ -6,7 +6,8 @@ from helpers import BIAN
 
 from qw_bluesky import Layout, UnreachableError, fidelity, robustness, simulate, train
 from qw_bluesky.training import trainers
-from qw_bluesky.walk.polarization import jones_vector
+from qw_bluesky.walk.circuit import behind_awp
+from qw_bluesky.walk.polarization import awp_angles_deg, jones_vector
 from qw_bluesky.walk.propagation import LayoutWalk
 
 
@@ -59,21 +60,22 @@ def test_a_near_miss_is_warned_of_and_refused_if_a_goal_needs_more(caplog):
 
 
 def test_among_equal_solutions_a_sturdy_one_is_chosen(monkeypatch):
-    """Against each of the others in turn: in its loss to errors, and in its weakest slope."""
-
-    layout = Layout.halves(6)
+    """It loses less than the others do on average, and an error takes fewer degrees to undo."""
+    layout, rng = Layout.per_step(8), np.random.default_rng(1)
+    targets, errors = rng.dirichlet(np.full(9, 3), 4), rng.normal(0, 0.02, (50, 9))
 
     def marks(target):
-        found = train(target, layout=layout, polarization="H")
-        slopes = LayoutWalk(layout, found.table.flat_deg, jones_vector("H")).jacobian()
-        return 1 - robustness(found, samples=300).median, np.linalg.svd(slopes)[1][-2]
+        found = train(target, layout=layout)
+        angles = np.append(awp_angles_deg(found.polarization), found.table.flat_deg)
+        slopes = LayoutWalk(behind_awp(layout), angles, jones_vector("H")).jacobian()
+        undoing = (errors * target) @ np.linalg.pinv(slopes, rtol=1e-6).T
+        return 1 - robustness(found, samples=300).median, np.abs(undoing).mean()
 
-    targets = np.random.default_rng(1).dirichlet(np.full(7, 3), 5)
-    loss, slope = np.mean([marks(target) for target in targets], axis=0)
+    chosen, others = np.mean([marks(target) for target in targets], axis=0), []
     for index in range(6):
         monkeypatch.setattr(trainers, "sturdiest", lambda found, *_, n=index: found[n % len(found)])
-        other_loss, other_slope = np.mean([marks(target) for target in targets], axis=0)
-        assert loss / slope < 0.9 * other_loss / other_slope
+        others += [marks(target) for target in targets]
+    assert (chosen < 0.9 * np.mean(others, axis=0)).all()
 
 
 @pytest.mark.parametrize("method", ["direct", "paper"])
