@@ -25,7 +25,7 @@ Limits = Annotated[tuple[float, float], AfterValidator(_ascending)]
 
 
 class Axis(Device, PositionerBase):
-    """A positioner whose position is its dial's reading less `zero_offset`.
+    """A positioner whose position is its dial's reading less `zero_offset`, or minus that.
 
     A subclass implements `_drive` and `_halt`, reports the dial through `_report`, and calls
     `_done_moving` when motion ends, or `_fail_move`. For an instrument that is spoken to with
@@ -53,8 +53,10 @@ class Axis(Device, PositionerBase):
         zero_offset: float,
         step: float | None,
         limits: tuple[float, float] | None,
+        is_reversed: bool = False,
     ) -> None:
         self._dial = 0.0
+        self._sign = -1 if is_reversed else 1
         self._limits = limits or (0.0, 0.0)  # ophyd's way to say "none"
         super().__init__(name=name, labels={"motors"})
         self.readback.name = name
@@ -67,11 +69,14 @@ class Axis(Device, PositionerBase):
 
     @property
     def position(self) -> float:
-        return self._dial - float(self.zero_offset.get())
+        return self._position_at(self._dial)
+
+    def _position_at(self, dial: float) -> float:
+        return self._sign * (dial - float(self.zero_offset.get())) + 0.0
 
     @property
     def _user_offset(self) -> float:
-        return 0.0 - float(self.zero_offset.get())
+        return self._position_at(0.0)
 
     def describe(self) -> dict[str, DataKey]:
         description: dict[str, DataKey] = super().describe()
@@ -93,7 +98,7 @@ class Axis(Device, PositionerBase):
         self.check_value(position)
         self.stop()
         status = self._begin(position, moved_cb=moved_cb, timeout=timeout)
-        dial, step = position + self.zero_offset.get(), self.step.get()
+        dial, step = self._sign * position + self.zero_offset.get(), self.step.get()
         self._drive(round(round(dial / step) * step, 10) if step else float(dial))
         if wait:
             try:
@@ -168,13 +173,18 @@ class WavePlate(Axis):
         """What any plate takes."""
 
         zero_offset_deg: float = Field(0.0, description="The dial at a horizontal fast axis.")
+        reversed: bool = Field(False, description="Whether the plate turns against its dial.")
         step_deg: PositiveFloat | None = Field(None, description="The dial's increment.")
         limits_deg: Limits | None = Field(None, description="[low, high], checked before a move.")
 
     def __init__(self, *, name: str, **options: Any) -> None:
         self.options = o = self.Options.parse(options, name)
         super().__init__(
-            name=name, zero_offset=o.zero_offset_deg, step=o.step_deg, limits=o.limits_deg
+            name=name,
+            zero_offset=o.zero_offset_deg,
+            step=o.step_deg,
+            limits=o.limits_deg,
+            is_reversed=o.reversed,
         )
 
 

@@ -130,6 +130,16 @@ class Bench:
         return self.layout.steps
 
     @property
+    def plates_by_hand(self) -> bool:
+        """Whether a person turns any of the plates, the AWP's included."""
+        return any(map(_is_by_hand, [*self.walk_mounts, *self.awp.axes]))
+
+    @property
+    def stage_by_hand(self) -> bool:
+        """Whether a person moves the coupler."""
+        return _is_by_hand(self.stage)
+
+    @property
     def gates_a_scan(self) -> int:
         return 1 if self.readout.is_array else self.steps + 1
 
@@ -358,6 +368,10 @@ def _check_devices(axes: Sequence[Positioner], counter: Positioner, signals: set
     name, uses = collections.Counter(device.name for device in [*axes, counter]).most_common(1)[0]
     if uses > 1:
         raise ValueError(f"{uses} devices are named {name!r}. Give each role its own device.")
+
+
+def _is_by_hand(device: object) -> bool:
+    return getattr(device, "by_hand", False) is True
 
 
 def _is_simulated(device: object) -> bool:

@@ -1,8 +1,9 @@
 """The coincidence counter. A driver subclasses it and supplies the gate."""
 
+import numbers
 import time
 from collections.abc import Callable
-from typing import Any, get_args
+from typing import Annotated, Any, get_args
 
 import numpy as np
 from ophyd import Component, Device, Signal
@@ -17,6 +18,9 @@ from qw_bluesky.files.models import Settings
 
 #: What a plan needs of any counter, in the order of `analysis.estimate.Count`.
 SIGNALS = ("coincidences", "signal_singles", "herald_singles", "count_time", "window_ns")
+DELAY_HELP = "How much later than the herald its pulses arrive."
+LONGEST_DELAY_NS = 1e6
+Delay = Annotated[float, Field(ge=-LONGEST_DELAY_NS, le=LONGEST_DELAY_NS)]
 
 
 class _Setting(Signal):
@@ -229,6 +233,52 @@ class TaggingCounter(Counter):
                 f"there is no tagging {value!r}. {suggestion(value, get_args(Tagging))}"
             )
         return value
+
+
+class DelayCounter(Counter):
+    """A counter that takes out the cables' delays. Each gate uses `delays_ns`."""
+
+    signal_delay_ns = Component(_Setting, value=0.0, kind="config", doc=DELAY_HELP)
+    split_delay_ns = Component(_Setting, value=0.0, kind="config", doc=DELAY_HELP)
+
+    class Options(Counter.Options):
+        """What a profile can say about a counter's delays."""
+
+        signal_delay_ns: Delay | list[Delay] = Field(0.0, description=DELAY_HELP)
+        split_delay_ns: Delay = Field(0.0, description=DELAY_HELP)
+
+    options: Options
+
+    def __init__(self, *, name: str, **options: Any) -> None:
+        super().__init__(name=name, **options)
+        self.signal_delay_ns.put(self.options.signal_delay_ns)
+        self.split_delay_ns.put(self.options.split_delay_ns)
+
+    def delays_ns(self, *, split: bool = False) -> list[float]:
+        """Each signal detector's delay as it is set, and with `split` the second detector's."""
+        delays = np.ravel(self.signal_delay_ns.get()).tolist()
+        return [*delays, self.split_delay_ns.get()] if split else delays
+
+    def _signal_detectors(self) -> int:
+        return 1
+
+    def _accept_signal_delay_ns(self, value: Any) -> float | list[float]:
+        delays = [_delay(self.signal_delay_ns.name, each) for each in np.ravel(value).tolist()]
+        if len(delays) not in (1, detectors := self._signal_detectors()):
+            raise ValueError(
+                f"{self.signal_delay_ns.name} takes one delay, or one for each signal detector. "
+                f"There are {detectors}, not {len(delays)}."
+            )
+        return delays[0] if detectors == 1 else delays * (detectors // len(delays))
+
+    def _accept_split_delay_ns(self, value: float) -> float:
+        return _delay(self.split_delay_ns.name, value)
+
+
+def _delay(name: str, value: object) -> float:
+    if not isinstance(value, numbers.Real) or not abs(float(value)) <= LONGEST_DELAY_NS:
+        raise ValueError(f"{name} must be a number of ns within 1 ms of 0, not {value!r}.")
+    return float(value)
 
 
 class ArrayCounter(Counter):

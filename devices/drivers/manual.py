@@ -134,6 +134,7 @@ class _Manual(Axis):
 
     options: Any
     identity = "set by hand"
+    by_hand = True
     #: The operator takes up the play.
     backlash_deg = 0.0
     can_home = False

@@ -7,14 +7,13 @@ import numpy as np
 from pydantic import Field
 
 from qw_bluesky.devices.abilities import Tagging
-from qw_bluesky.devices.counter import ArrayCounter, SplitCounter, TaggingCounter
-from qw_bluesky.devices.drivers.kit.counter import DELAY_HELP, GatedCounter, Wiring
+from qw_bluesky.devices.counter import ArrayCounter, DelayCounter, SplitCounter, TaggingCounter
+from qw_bluesky.devices.drivers.kit.counter import GatedCounter, Wiring
 from qw_bluesky.devices.drivers.kit.instrument import Job
 from qw_bluesky.devices.moves import DeviceError
 from qw_bluesky.entropy.tags import Tags
 
 _BUFFER_TAGS = 1 << 23
-_Delay = Annotated[float, Field(ge=-1e6, le=1e6)]
 
 
 def _vendor() -> Any:
@@ -28,7 +27,7 @@ def _vendor() -> Any:
     return TimeTagger
 
 
-class Swabian(GatedCounter, TaggingCounter):
+class Swabian(GatedCounter, DelayCounter, TaggingCounter):
     """Swabian Time Tagger: counts, triples and time tags, for one detector or an array."""
 
     class Options(Wiring):
@@ -40,7 +39,6 @@ class Swabian(GatedCounter, TaggingCounter):
             2, description="Or a list, from -x to +x, for a detector at each mode."
         )
         split_channel: int | None = Field(None, description="The second detector, for g2.")
-        signal_delay_ns: _Delay | list[_Delay] = Field(0.0, description=DELAY_HELP)
         trigger_level_v: float = Field(0.5, ge=-2.5, le=2.5, description="For every input in use.")
         timeout_s: float = Field(5.0, gt=0, description="The longest wait beyond a gate's end.")
 
@@ -64,9 +62,11 @@ class Swabian(GatedCounter, TaggingCounter):
         self._resources.callback(self._release)
         tagger = self._attach()
         self.identity = f"{tagger.getModel()}, serial {tagger.getSerial()}"
-        modes = len(self.options.inputs()) - 1
         if isinstance(self, ArrayCounter):
-            self._set_modes(modes)
+            self._set_modes(self._signal_detectors())
+
+    def _signal_detectors(self) -> int:
+        return len(self.options.inputs(split=False)) - 1
 
     def _attach(self) -> Any:
         if self._tagger is None:
@@ -77,9 +77,11 @@ class Swabian(GatedCounter, TaggingCounter):
                     f"no Time Tagger could be opened ({error}). Check its cable, and that no "
                     "other process has it."
                 ) from None
-            for number, late_ns in self.options.inputs():
+            for number in self.options.inputs():
                 self._tagger.setTriggerLevel(number, self.options.trigger_level_v)
-                self._tagger.setInputDelay(number, -round(late_ns * 1000))
+        delays_ns = [0.0, *self.delays_ns(split=self.options.split_channel is not None)]
+        for number, late_ns in zip(self.options.inputs(), delays_ns, strict=True):
+            self._tagger.setInputDelay(number, -round(late_ns * 1000))
         return self._tagger
 
     def _release(self) -> None:
@@ -118,14 +120,14 @@ class Swabian(GatedCounter, TaggingCounter):
 
     def _acquire(self, tagger: Any, length_s: float, job: Job) -> tuple[list[int], Tags | None]:
         api, tagging = self._api, self.tagging.get()
-        herald, *others = numbers = [number for number, _ in self.options.inputs()]
+        herald, *others = numbers = self.options.inputs()
         groups = [[herald, other] for other in others]
         if isinstance(self, SplitCounter):
             groups.append(numbers)
         # The vendor's window is the largest separation, which is half of the full width.
         virtual = api.Coincidences(tagger, groups, round(self.window_ns.get() * 500))
         counted, stream, buffers = [*numbers, *virtual.getChannels()], None, []
-        tagged = [number for number, _ in self.options.inputs(split=tagging == "split")]
+        tagged = self.options.inputs(split=tagging == "split")
         if tagging == "off":
             gate = counts = api.Countrate(tagger, counted)
         else:

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from pydantic import Field, PositiveFloat
 
 from qw_bluesky.devices.abilities import Tagging
-from qw_bluesky.devices.counter import TaggingCounter
-from qw_bluesky.devices.drivers.kit.counter import DELAY_HELP, GatedCounter, Wiring
+from qw_bluesky.devices.counter import DELAY_HELP, Delay, DelayCounter, TaggingCounter
+from qw_bluesky.devices.drivers.kit.counter import GatedCounter, Wiring
 from qw_bluesky.devices.drivers.kit.instrument import Cancelled, Job
 from qw_bluesky.devices.drivers.kit.ports import SerialOptions
 from qw_bluesky.devices.moves import DeviceError
@@ -107,7 +107,7 @@ def parse_counts(line: bytes) -> list[int] | None:
     return list(map(int, line.split())) if whole else None
 
 
-class TDC1(GatedCounter, TaggingCounter):
+class TDC1(GatedCounter, DelayCounter, TaggingCounter):
     """S-Fifteen TDC1: counts and time tags.
 
     The unit counts the pairs itself if it can. For a wider window, a delay or other inputs, they
@@ -120,7 +120,7 @@ class TDC1(GatedCounter, TaggingCounter):
         herald_channel: _Input = Field(1, description="1 to 4.")
         signal_channel: _Input = Field(3, description="The unit pairs 1 or 2 with 3 or 4.")
         split_channel: _Input | None = Field(None, description="The second detector, for g2.")
-        signal_delay_ns: float = Field(0.0, ge=-1e6, le=1e6, description=DELAY_HELP)
+        signal_delay_ns: Delay = Field(0.0, description=DELAY_HELP)
         level: Literal["TTL", "NIM"] = Field("TTL", description="The pulses: TTL or NIM.")
         pairs_window_ns: PositiveFloat = Field(
             2.0, description="The full width at which the unit itself counts pairs."
@@ -138,7 +138,9 @@ class TDC1(GatedCounter, TaggingCounter):
             self._reset(Job())
         self.identity = self._name_line.decode("ascii", "replace")
         self.simulated = "emulator" in self.identity
-        self.tagging.subscribe(lambda **_: self.window_ns.put(self.window_ns.asked), run=False)
+        for setting in (self.tagging, self.signal_delay_ns):  # they decide who pairs, and so how
+            setting.subscribe(lambda **_: self.window_ns.put(self.window_ns.asked), run=False)
+        self.window_ns.put(self.window_ns.asked)
 
     def _accept_tagging(self, value: Tagging) -> Tagging:
         self.options.check_tagging(value)
@@ -160,7 +162,7 @@ class TDC1(GatedCounter, TaggingCounter):
         return bool(
             self.tagging.get() == "off"
             and {o.herald_channel, o.signal_channel} in _PAIRS
-            and round(o.signal_delay_ns / _TICK_NS) == 0
+            and round(self.signal_delay_ns.get() / _TICK_NS) == 0
             and abs(window_ns - o.pairs_window_ns) < _TICK_NS
         )
 
@@ -204,7 +206,9 @@ class TDC1(GatedCounter, TaggingCounter):
     def _count_stamps(
         self, start_ms: int, length_ms: int, tagging: Tagging, kept: list[Tags], job: Job
     ) -> list[int]:
-        inputs = enumerate(self.options.inputs(split=tagging == "split"))
+        split = tagging == "split"
+        delays_ns = [0.0, *self.delays_ns(split=split)]
+        inputs = enumerate(zip(self.options.inputs(split=split), delays_ns, strict=True))
         decoder = Decoder({ours: (n, round(late / _TICK_NS)) for ours, (n, late) in inputs})
         pairing, chunks = Pairing(self.window_ns.get()), []
 

@@ -117,7 +117,7 @@ class ScalerRecord(_Record):
             await asyncio.wait_for(stopped.wait(), None if self.stuck else length_s / self._speed)
             length_s = min((loop.time() - began) * self._speed, length_s)
         if self._stopped is stopped:
-            counts = self._twin.count(start_s, length_s, self._window_ns)
+            counts = self._twin.count(start_s, length_s, self._window_ns, delays_ns=0)
             await self._post(
                 **{f"S{n}": min(c, 2**32 - 1) for n, c in zip(self._channels, counts, strict=True)},
                 T=length_s,

@@ -19,9 +19,10 @@ _BUFFER_BYTES = 1 << 25
 
 
 class TDC1Unit(Terminal):
-    """`inputs` has the herald's, the signal's and any second detector's input and delay in ns.
+    """`inputs` has the herald's, the signal's and any second detector's input.
 
     With `split`, the stamps are taken behind a beam splitter that feeds the second detector too.
+    The cables' delays are the twin's.
     """
 
     def __init__(
@@ -29,7 +30,7 @@ class TDC1Unit(Terminal):
         port: Path,
         twin: Twin,
         speed: float = 1,
-        inputs: Sequence[tuple[int, float]] = ((1, 0), (3, 0)),
+        inputs: Sequence[int] = (1, 3),
         window_ns: float = 2,
     ) -> None:
         self._twin, self._inputs, self._window_ns = twin, inputs, window_ns
@@ -89,11 +90,11 @@ class TDC1Unit(Terminal):
             self.after(self._length_ms / 1000, close)
 
     def _counts(self) -> list[int]:
-        (herald, _), (signal, late_ns) = self._inputs[:2]
+        herald, signal = self._inputs[:2]
         length_s = self._length_ms / 1000
-        pairs, signals, heralds = self._twin.count(self._start_s, length_s, self._window_ns)
-        if abs(late_ns) > self._window_ns / 2:
-            pairs = round(signals * heralds * self._window_ns * 1e-9 / length_s)
+        pairs, signals, heralds = self._twin.count(
+            self._start_s, length_s, self._window_ns, delays_ns=0
+        )
         singles = [{herald: heralds, signal: signals}.get(number, 0) for number in (1, 2, 3, 4)]
         wired = {herald, signal}
         return singles + [pairs if {a, b} == wired else 0 for a in (1, 2) for b in (3, 4)]
@@ -110,11 +111,11 @@ class TDC1Unit(Terminal):
         self._stamped_ms = end_ms
         length_s = (end_ms - start_ms) / 1000
         tags = self._twin.tags(self._start_s + start_ms / 1000, length_s, self.split)
-        numbers, late_ns = np.array(self._inputs).T
+        late_ns = np.append(0, self._twin.cable_delays_ns(self.split))
         late_ps = np.round((late_ns - late_ns.min()) * 1000).astype(np.int64)
         start, end = start_ms * 500_000, end_ms * 500_000
         ticks = start + (tags.times_ps + late_ps[tags.channels]) // 2000
-        masks = (1 << numbers.astype(np.int64) - 1)[tags.channels]
+        masks = (1 << np.array(self._inputs) - 1)[tags.channels]
         wraps = np.arange(math.ceil(max(start, 1) / _WRAP) * _WRAP, end, _WRAP)
         events = np.hstack([self._late, [ticks, masks], [wraps, np.full_like(wraps, 0x10)]])
         self._late = events[:, events[0] >= end]

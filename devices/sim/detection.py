@@ -22,6 +22,8 @@ class Light(NamedTuple):
     paired: Floats
     #: All else on each channel, the herald's first: photons whose partner was lost, and noise.
     lone: Floats
+    #: The part of `lone` that does not come from the pump, and so not in its pulses.
+    noise: Floats | float = 0.0
 
 
 class Rates(NamedTuple):
@@ -33,8 +35,13 @@ class Rates(NamedTuple):
     heralds: float
 
 
-def mean_rates(light: Light, s: TwinSettings, window_ns: float) -> Rates:
+def mean_rates(
+    light: Light, s: TwinSettings, window_ns: float, late_ns: Floats | float = 0.0
+) -> Rates:
+    """`late_ns` is how far from the middle of the window each signal detector's pairs fall."""
     dead_s, window_s = s.dead_time_ns * 1e-9, window_ns * 1e-9
+    if s.pump_rate_hz and dead_s:  # a click hides whole pulses, and on average half of its own
+        dead_s = (math.floor(dead_s * s.pump_rate_hz) + 0.5) / s.pump_rate_hz
     paired = light.paired
     arriving = light.lone + np.append(paired.sum(), paired)
     # An afterpulse shortens the wait for the next click, as more light would.
@@ -51,8 +58,38 @@ def mean_rates(light: Light, s: TwinSettings, window_ns: float) -> Rates:
     near_s = min(window_s, 2 * dead_s)
     accidental = near_s * live * (herald * signal - paired * (herald + signal) / 2)
     accidental += (window_s - near_s) * clicks[0] * clicks[1:]
-    in_window = math.erf(window_ns * 250 / s.jitter_ps) if s.jitter_ps else 1
+    if s.pump_rate_hz:
+        pumped = (arriving - light.noise) / np.maximum(firing, 1e-300)
+        bunching = [_bunching(s, window_ns, late) for late in np.broadcast_to(late_ns, len(paired))]
+        accidental *= 1 + pumped[0] * pumped[1:] * (np.array(bunching) - 1)
+    in_window = [_in_window(s, window_ns, late) for late in np.broadcast_to(late_ns, len(paired))]
     return Rates(paired * live * in_window, accidental, clicks[1:], float(clicks[0]))
+
+
+def _in_window(s: TwinSettings, window_ns: float, late_ns: float) -> float:
+    """The share of a peak at `late_ns` that the window holds."""
+    if not s.jitter_ps:
+        return float(abs(late_ns) <= window_ns / 2)
+    low, high = ((side * window_ns - 2 * late_ns) * 250 / s.jitter_ps for side in (-1, 1))
+    return (math.erf(high) - math.erf(low)) / 2
+
+
+def _bunching(s: TwinSettings, window_ns: float, late_ns: float) -> float:
+    """A pulsed pump's accidentals over a continuous one's. They lie in peaks a period apart."""
+    period_ns = 1e9 / s.pump_rate_hz
+    nearest_ns = math.remainder(late_ns, period_ns)
+    reach = math.ceil((window_ns / 2 + s.jitter_ps / 100) / period_ns)
+    peaks = (nearest_ns + period_ns * k for k in range(-reach, reach + 1))
+    return sum(_in_window(s, window_ns, peak) for peak in peaks) * period_ns / window_ns
+
+
+def delayed(tags: Tags, late_ns: Floats) -> Tags:
+    """The clicks, with each signal detector's `late_ns` later. None comes before the gate."""
+    if not late_ns.any():
+        return tags
+    times = tags.times_ps + np.rint(np.append(0, late_ns) * 1e3).astype(np.int64)[tags.channels]
+    order = times.argsort(kind="stable")[np.count_nonzero(times < 0) :]
+    return Tags(times[order], tags.channels[order])
 
 
 def draw_tags(
@@ -64,7 +101,11 @@ def draw_tags(
     if room > _MOST_CLICKS:
         raise ValueError(f"{room:.2g} time tags are too many for one gate. Use a shorter one.")
     cumulative = np.cumsum([np.append(light.lone, light.paired) for light in lights], axis=1)
-    times, channels = _arrivals(rng, cumulative * 1e-12, edges_s * 1e12, s.jitter_ps, room)
+    unpulsed = np.array([light.noise / np.maximum(light.lone, 1e-300) for light in lights])
+    period_ps = 1e12 / s.pump_rate_hz if s.pump_rate_hz else 0.0
+    times, channels = _arrivals(
+        rng, cumulative * 1e-12, edges_s * 1e12, float(s.jitter_ps), room, period_ps, unpulsed
+    )
     if s.dead_time_ns or s.afterpulsing:
         times, channels = _detect(
             rng,
@@ -82,9 +123,18 @@ def draw_tags(
 
 @compiled
 def _arrivals(
-    rng: np.random.Generator, cumulative: Floats, edges_ps: Floats, jitter_ps: float, room: int
+    rng: np.random.Generator,
+    cumulative: Floats,
+    edges_ps: Floats,
+    jitter_ps: float,
+    room: int,
+    period_ps: float,
+    unpulsed: Floats,
 ) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
-    """One Poisson stream of events, each a lone click or a pair by the rates in `cumulative`."""
+    """One Poisson stream of events, each a lone click or a pair by the rates in `cumulative`.
+
+    With a `period_ps`, events move to their pump pulse, but for the `unpulsed` share of lone ones.
+    """
     times, channels = np.empty(room, np.int64), np.empty(room, np.uint8)
     detectors = (cumulative.shape[1] + 1) // 2
     n = 0
@@ -97,14 +147,18 @@ def _arrivals(
             pick, kind = rng.random() * rates[-1], 0
             for rate in rates[:-1]:
                 kind += pick >= rate
+            pulsed = period_ps > 0 and (kind >= detectors or rng.random() >= unpulsed[part, kind])
             for partner in range(1 + (kind >= detectors)):
                 time, channel = now, kind if kind < detectors else 0
                 if partner:
+                    channel = kind - detectors + 1
+                if pulsed:
+                    time = (now // period_ps + 0.5) * period_ps + rng.standard_normal() * jitter_ps
+                elif partner:
                     # A jittered Poisson stream is still one, so only a pair's difference shows.
                     time += rng.standard_normal() * jitter_ps * math.sqrt(2)
-                    channel = kind - detectors + 1
-                    if not 0 <= time < edges_ps[-1]:
-                        break
+                if not 0 <= time < edges_ps[-1]:
+                    break
                 at = n
                 while at and times[at - 1] > time:
                     times[at], channels[at] = times[at - 1], channels[at - 1]

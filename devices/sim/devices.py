@@ -5,7 +5,7 @@ from typing import Any
 
 from qw_bluesky.devices.abilities import Tagging
 from qw_bluesky.devices.axis import Axis, Stage, WavePlate
-from qw_bluesky.devices.counter import ArrayCounter, TaggingCounter
+from qw_bluesky.devices.counter import ArrayCounter, DelayCounter, TaggingCounter
 from qw_bluesky.devices.sim.clocks import Cancel
 from qw_bluesky.devices.sim.mechanics import Mechanism
 from qw_bluesky.devices.sim.settings import TwinSettings
@@ -34,8 +34,7 @@ class _SimAxis(SimDevice, Axis):
 
     def _attach(self, mechanism: Mechanism) -> None:
         self._mechanism = mechanism
-        # The plate sits in its mount where the profile says, give or take the twin's own error.
-        mechanism.zero_error -= self.zero_offset.get()
+        self._twin.seat(mechanism, self.zero_offset.get())
 
     def read(self) -> Any:
         self._twin.clock.elapsed_s()  # whoever reads has waited for the moves under way
@@ -63,7 +62,7 @@ class SimPlate(_SimAxis, WavePlate):
     ) -> None:
         super().__init__(name=name, **options)
         twin = self._join(twin)
-        self._attach([*twin.plates, *twin.awp][slot])
+        self._attach(list(twin.cables.values())[slot])
 
 
 class SimStage(_SimAxis, Stage):
@@ -74,11 +73,16 @@ class SimStage(_SimAxis, Stage):
         self._attach(self._join(twin).stage)
 
 
-class SimCounter(SimDevice, TaggingCounter):
+class SimCounter(SimDevice, DelayCounter, TaggingCounter):
     """A twin's counter: counts and time tags.
 
     Unless told `dead_time_ns`, it states that of the twin's detectors.
     """
+
+    class Options(DelayCounter.Options, TaggingCounter.Options):
+        """A tagging counter's, and its delays."""
+
+    options: Options
 
     def __init__(self, *, name: str, twin: Twin | None = None, **options: Any) -> None:
         stated = {"dead_time_ns": self._join(twin).settings.dead_time_ns}
@@ -100,9 +104,10 @@ class SimCounter(SimDevice, TaggingCounter):
 
     def _count(self, start_s: float, length_s: float) -> tuple[list[int], list[int], int]:
         tagging, window_ns = self.tagging.get(), self.window_ns.get()
+        delays_ns = self.delays_ns(split=tagging == "split")
         if tagging == "off":
-            return self._twin.count_each(start_s, length_s, window_ns)
-        self._tags = self._twin.tags(start_s, length_s, split=tagging == "split")
+            return self._twin.count_each(start_s, length_s, window_ns, delays_ns)
+        self._tags = self._twin.tags(start_s, length_s, tagging == "split", delays_ns)
         pairing = Pairing(window_ns)
         pairing.add(self._tags)
         each = slice(SIGNAL, SIGNAL + (self._twin.modes if self._twin.array else 1))
@@ -120,6 +125,9 @@ class SimArray(SimCounter, ArrayCounter):
         super().__init__(name=name, twin=twin, **options)
         self._twin.array = True
         self._set_modes(self._twin.modes)
+
+    def _signal_detectors(self) -> int:
+        return self._twin.modes
 
     def _accept_tagging(self, value: Tagging) -> Tagging:
         if value == "split":

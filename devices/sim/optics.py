@@ -1,5 +1,6 @@
 """Light through an imperfect walk."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 
@@ -9,6 +10,8 @@ from qw_bluesky.devices.sim.settings import TwinSettings
 from qw_bluesky.walk.arrays import Complexes, Floats, Integers, plate_count, row_slice
 from qw_bluesky.walk.polarization import retarder
 from qw_bluesky.walk.table import Layout
+
+AWP_MOUNTS = ("awp_qwp1", "awp_hwp", "awp_qwp2")
 
 
 class Drift:
@@ -27,6 +30,34 @@ class Drift:
     def __call__(self, time_s: float) -> Floats:
         waves = np.sin(self._rates * time_s + self._phases) - np.sin(self._phases)
         return np.asarray(self._amplitude * waves.sum(axis=1))
+
+
+class RandomWalk:
+    """Brownian curves from 0, with a standard deviation of `size` after one minute.
+
+    They take a step each second. Each block of steps has its own seed, so that the values depend
+    on the time alone.
+    """
+
+    _BLOCK = 1024
+
+    def __init__(self, seed: int, count: int, size: float) -> None:
+        self._seed, self._count, self._step = seed, count, size / np.sqrt(60)
+        self._starts = [np.zeros(count)]
+        self._block = functools.lru_cache(2)(self._draw)
+
+    def _draw(self, index: int) -> Floats:
+        rng = np.random.default_rng([self._seed, 3, index])
+        steps = rng.normal(0, self._step, (self._BLOCK, self._count))
+        return np.vstack([self._starts[index], steps]).cumsum(axis=0)
+
+    def __call__(self, time_s: float) -> Floats:
+        whole, part = divmod(max(time_s, 0), 1)
+        index, second = divmod(int(whole), self._BLOCK)
+        while len(self._starts) <= index:
+            self._starts.append(self._block(len(self._starts) - 1)[-1].copy())
+        before, after = self._block(index)[second : second + 2]
+        return np.asarray(before + part * (after - before))
 
 
 class Optics:
@@ -55,9 +86,17 @@ class Optics:
         self._fixed_deg = rng.normal(fixed, s.zero_error_deg)
         self._angle_of, self._constants, self._layers = _arranged(layout)
 
+        # A plate that is not there retards nothing.
+        self._retardance[[plate.mount in s.missing_plates for plate in plates]] = 0
+        self._awp_retardance[[name in s.missing_plates for name in AWP_MOUNTS]] = 0
+        lost = np.random.default_rng([s.seed, 4]).uniform(0, s.path_loss, (sites, 2, 1))
+        #: The amplitude that is left of the H and the V beam behind each site.
+        self._passed = np.sqrt((1 - lost) * [[1 - s.polarization_loss], [1]])
+        self._walk = RandomWalk(s.seed, self._steps, s.phase_walk_rad)
+
     def output(self, awp_deg: Floats, mounts_deg: Floats, time_s: float) -> Floats:
         """The share of the light in each mode. Finite visibility needs a density matrix."""
-        light = self._incoming
+        s, light = self._settings, self._incoming
         for plate in retarder(awp_deg, self._awp_retardance):
             light = plate @ light
         phases = np.exp(1j * (self._phases + self._phase_drift(time_s))).reshape(-1, 1, 1)
@@ -66,20 +105,31 @@ class Optics:
         coins = phases * matrices[self._layers[0]]
         for layer in self._layers[1:]:
             coins = matrices[layer] @ coins
+        coins = self._passed * coins
+        if s.phase_walk_rad:  # a displacer that tilts delays all its H beams alike
+            walked = np.repeat(self._walk(time_s), np.arange(self._steps) + 1)
+            coins[:, 0] *= np.exp(1j * walked)[:, None]
         rho = np.outer(light, light.conj())  # over (site, polarisation)
         for row in range(self._steps):
             sites, coin = row + 1, coins[row_slice(row)]
             for _ in range(2):  # U (U rho)^dagger = U rho U^dagger
                 rho = (coin @ rho.reshape(sites, 2, -1)).reshape(2 * sites, -1).conj().T
             populations = rho.diagonal().copy()
-            rho = rho * self._settings.visibility
+            rho = rho * s.visibility
             np.fill_diagonal(rho, populations)
             path = np.arange(2 * sites)
             displaced = np.where(path % 2, path, path + 2)  # H moves one site up
             shifted = np.zeros((2 * sites + 2, 2 * sites + 2), dtype=np.complex128)
             shifted[np.ix_(displaced, displaced)] = rho
+            if s.leakage:  # it has crossed another length of crystal, so it does not interfere
+                astray = np.where(path % 2, path + 2, path)
+                shifted *= 1 - s.leakage
+                shifted[astray, astray] += s.leakage * populations
             rho = shifted
-        return np.asarray(rho.diagonal().real.reshape(-1, 2).sum(axis=1).clip(0))
+        shares = rho.diagonal().real.reshape(-1, 2).sum(axis=1).clip(0)
+        if s.crosstalk:
+            shares = np.convolve(shares, [s.crosstalk, 1 - 2 * s.crosstalk, s.crosstalk])[1:-1]
+        return np.asarray(shares[::-1] if s.reversed_modes else shares)
 
     def coupling(self, stage_mm: float) -> Floats:
         """The chance that a photon in each mode is detected, with the coupler at `stage_mm`."""

@@ -1,6 +1,7 @@
 """One simulated bench: its mechanisms, its light and its clicks."""
 
 import functools
+import itertools
 import secrets
 from collections.abc import Sequence
 from typing import Any
@@ -8,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from qw_bluesky.devices.sim.clocks import RealClock, VirtualClock
-from qw_bluesky.devices.sim.detection import Light, draw_tags, mean_rates
+from qw_bluesky.devices.sim.detection import Light, delayed, draw_tags, mean_rates
 from qw_bluesky.devices.sim.faults import Fault, Kind
 from qw_bluesky.devices.sim.mechanics import Mechanism
-from qw_bluesky.devices.sim.optics import Drift, Optics
+from qw_bluesky.devices.sim.optics import AWP_MOUNTS, Drift, Optics
 from qw_bluesky.devices.sim.settings import TwinSettings
 from qw_bluesky.entropy.tags import Tags
 from qw_bluesky.files import positive, suggestion
@@ -21,6 +22,10 @@ from qw_bluesky.walk.table import Layout
 from qw_bluesky.walk.targets import TargetLike, resolve_target
 
 _STUCK_RATE_HZ = 5e6
+_ANYWHERE_DEG = 180
+
+#: The delay that a counter takes out: one, or one for each signal detector. None is the true one.
+Delays = float | Sequence[float] | None
 
 
 class Twin:
@@ -61,12 +66,44 @@ class Twin:
         self._drift_speed, self._drift_ahead_s = 1.0, 0.0
         self._window_ns = 3.0  # the latest in use
 
-        names = [*layout.mounts, "awp_qwp1", "awp_hwp", "awp_qwp2", "stage"]
+        names = [*layout.mounts, *AWP_MOUNTS, "stage"]
         #: The mechanisms by their default names.
         self.mounts = dict(zip(names, [*self.plates, *self.awp, self.stage], strict=True))
+        #: The mechanism that each device's cable leads to, by the device's default name.
+        self.cables = dict(self.mounts)
+        self._mount_badly()
+        self._visits = np.random.default_rng([self.noise_seed, 2])
+        self._visit, self._visit_coupling = -1, 1.0
+        if isinstance(s.signal_delay_ns, list) and len(s.signal_delay_ns) != self.modes:
+            raise ValueError(f"The twin's signal_delay_ns needs one delay, or {self.modes}.")
         self.faults: list[Fault] = []
         for fault in s.faults:
             self._add(fault)
+
+    def _mount_badly(self) -> None:
+        s, rotating = self.settings, list(self.mounts)[:-1]
+        swapped = itertools.chain(*s.swapped_mounts)
+        for name in (*s.reversed_mounts, *swapped, *s.stuck_plates, *s.missing_plates):
+            if name not in rotating:
+                raise ValueError(f"The twin has no mount {name!r}. {suggestion(name, rotating)}")
+        for name in s.reversed_mounts:
+            self.mounts[name].direction = -1
+        for name in s.stuck_plates:
+            self.mounts[name].direction = 0
+        for one, other in s.swapped_mounts:
+            self.cables[one], self.cables[other] = self.cables[other], self.cables[one]
+        if s.encoder_error_deg:
+            rng = np.random.default_rng([s.seed, 5])
+            for mount in (*self.awp, *self.plates):
+                mount.eccentricity = rng.normal(0, s.encoder_error_deg / np.sqrt(2), 4).tolist()
+
+    def seat(self, mechanism: Mechanism, zero_offset: float) -> None:
+        """Put a load's zero where the profile says, give or take the twin's own error.
+
+        A plate that was dropped in anywhere stays there, so that its true offset can be entered.
+        """
+        if mechanism is self.stage or self.settings.zero_error_deg < _ANYWHERE_DEG:
+            mechanism.zero_error -= mechanism.direction * zero_offset
 
     def schedule(self, kind: Kind, *, start_s: float | None = None, **details: Any) -> None:
         """Add a `Fault`, from now by default: ``schedule("jam", mount="hwp_1_0", duration_s=60)``.
@@ -82,18 +119,21 @@ class Twin:
         self._drift_ahead_s += (self._drift_speed - factor) * self.clock.elapsed_s()
         self._drift_speed = factor
 
-    def count(self, start_s: float, length_s: float, window_ns: float) -> tuple[int, int, int]:
+    def count(
+        self, start_s: float, length_s: float, window_ns: float, delays_ns: Delays = None
+    ) -> tuple[int, int, int]:
         """Coincidences, signal singles and herald singles in one gate."""
-        coincidences, singles, heralds = self.count_each(start_s, length_s, window_ns)
+        coincidences, singles, heralds = self.count_each(start_s, length_s, window_ns, delays_ns)
         return sum(coincidences), sum(singles), heralds
 
     def count_each(
-        self, start_s: float, length_s: float, window_ns: float
+        self, start_s: float, length_s: float, window_ns: float, delays_ns: Delays = None
     ) -> tuple[list[int], list[int], int]:
         """As `count`, but for each signal detector apart."""
         self._window_ns = window_ns
         edges_s, lights = self._gate(start_s, length_s, split=False)
-        rates = [mean_rates(light, self.settings, window_ns) for light in lights]
+        late_ns = self._late_ns(delays_ns, split=False)
+        rates = [mean_rates(light, self.settings, window_ns, late_ns) for light in lights]
         paired, accidental, singles, heralds = (
             np.diff(edges_s) @ np.array(column) for column in zip(*rates, strict=True)
         )
@@ -107,15 +147,30 @@ class Twin:
             int(pairs.sum() + lone_heralds),
         )
 
-    def tags(self, start_s: float, length_s: float, split: bool = False) -> Tags:
+    def tags(
+        self, start_s: float, length_s: float, split: bool = False, delays_ns: Delays = None
+    ) -> Tags:
         """The clicks of one gate. With `split`, a 50:50 splitter feeds two signal detectors."""
         if split and self.array:
             raise ValueError("A detector array has no beam splitter.")
         edges_s, lights = self._gate(start_s, length_s, split)
-        return draw_tags(lights, edges_s, self.settings, self._noise)
+        tags = draw_tags(lights, edges_s, self.settings, self._noise)
+        return delayed(tags, self._late_ns(delays_ns, split))
+
+    def cable_delays_ns(self, split: bool = False) -> Floats:
+        """How much later than the herald's each signal detector's pulses arrive."""
+        s = self.settings
+        if self.array:
+            return np.zeros(self.modes) + s.signal_delay_ns
+        if isinstance(s.signal_delay_ns, list):
+            raise ValueError("The twin has one signal detector, so give it one signal_delay_ns.")
+        return np.array([s.signal_delay_ns, s.split_delay_ns][: 1 + split], float)
 
     def true_distribution(self) -> Floats:
-        """What a scan would estimate after endless counting, with the plates as they are now."""
+        """What a scan would estimate after endless counting, with the plates as they are now.
+
+        It is the mean over the coupler's visits, with the counter's delay set rightly.
+        """
         now = self.clock.elapsed_s()
         shares = self._shares(now, self.mode_positions_mm)
         lights = [shares] if self.array else shares[:, None]
@@ -149,17 +204,31 @@ class Twin:
     def _active(self, kind: Kind, time_s: float) -> list[Fault]:
         return [f for f in self.faults if f.kind == kind and f.start_s <= time_s < f.end_s]
 
+    def _late_ns(self, delays_ns: Delays, split: bool) -> Floats:
+        cables = self.cable_delays_ns(split)
+        return cables - (cables if delays_ns is None else np.array(delays_ns))
+
+    def _coupling_now(self) -> float:
+        """How well the coupler has landed on this visit, as a factor whose mean is 1."""
+        noise = self.settings.coupling_noise
+        if noise and not self.array and self._visit != self.stage.moves:
+            self._visit = self.stage.moves
+            self._visit_coupling = self._visits.lognormal(-(noise**2) / 2, noise)
+        return self._visit_coupling
+
     def _drift_s(self, time_s: float) -> float:
         return self._drift_speed * time_s + self._drift_ahead_s
 
     def _gate(self, start_s: float, length_s: float, split: bool) -> tuple[Floats, list[Light]]:
         """A gate as stretches of steady light: their edges from its start, and their light."""
-        slices = min(1 + int(length_s * self._drift_speed / 30), 16)  # a long gate sees the drift
+        steady_s = 3 if self.settings.phase_walk_rad else 30  # a longer gate sees the drift
+        slices = min(1 + int(length_s * self._drift_speed / steady_s), 16)
         changes = [time - start_s for f in self.faults for time in (f.start_s, f.end_s)]
         edges_s = np.union1d(np.linspace(0, length_s, slices + 1), np.clip(changes, 0, length_s))
         places_mm = self.mode_positions_mm if self.array else [self.stage.actual] * (1 + split)
+        landed = self._coupling_now() / (1 + split)
         return edges_s, [
-            self._light(self._shares(time_s, places_mm) / (1 + split), time_s)
+            self._light(self._shares(time_s, places_mm) * landed, time_s)
             for time_s in start_s + (edges_s[:-1] + edges_s[1:]) / 2
         ]
 
@@ -180,10 +249,11 @@ class Twin:
             pairs = 0
         hit = np.append(s.herald_efficiency, shares)
         noise = np.full(len(hit), float(s.dark_rate_hz))
+        noise[1:] += s.background_rate_hz
         for fault in self._active("stuck", time_s) + self._active("dead", time_s):
             if fault.channel is not None and fault.channel < len(hit):
                 hit[fault.channel] = 0
                 noise[fault.channel] = _STUCK_RATE_HZ if fault.kind == "stuck" else 0
         paired = pairs * hit[0] * hit[1:]
         lone = pairs * hit - np.append(paired.sum(), paired)
-        return Light(paired, lone.clip(0) + noise)
+        return Light(paired, lone.clip(0) + noise, noise)

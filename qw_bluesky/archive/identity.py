@@ -17,6 +17,7 @@ AXIS_DEFAULTS = {
     "home_offset_mm": 1,
     "home_direction": "reverse",
     "counts_per_mm": 34555,
+    "reversed": False,
 }
 TWIN_DEFAULTS = {
     "seed": 0,
@@ -28,6 +29,16 @@ TWIN_DEFAULTS = {
     "fibre_rotation_deg": 0,
     "centre_error_mm": 0,
     "coupling_spread": 0,
+    "encoder_error_deg": 0,
+    "reversed_mounts": [],
+    "swapped_mounts": [],
+    "stuck_plates": [],
+    "missing_plates": [],
+    "reversed_modes": False,
+    "path_loss": 0,
+    "polarization_loss": 0,
+    "leakage": 0,
+    "crosstalk": 0,
 }
 _OUR_DRIVERS = ("apt", "elliptec", "epics_motor", "manual", "sim_plate", "sim_stage")
 # Any option of another package's driver may move optics, unless its name has one of these words.

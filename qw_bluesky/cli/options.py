@@ -34,7 +34,7 @@ Profile = Annotated[
         envvar="QW_PROFILE",
         metavar="PROFILE",
         help="The bench: a YAML file such as 'qw init' writes, "
-        "or one of the simulated twins sim, ideal, misaligned, array, per_step and halves.",
+        "or a simulated twin: sim, ideal, misaligned, day_one, array, per_step or halves.",
     ),
 ]
 Data = Annotated[

@@ -88,7 +88,7 @@ def emulate(
         emulation = Emulation(folder / "emulated.yaml", twin)
         builder = _Builder(emulation, positive("speed", speed), max(positions), stack)
         axes = {
-            name: builder.add(entry, motors, twin.mounts[name])
+            name: builder.add(entry, motors, twin.cables[name])
             for name, entry in planned.axes().items()
         }
         detector = builder.add(planned.counter, counter, twin.stage)
@@ -139,7 +139,8 @@ class _Builder:
         given = {folded(key): value for key, value in entry.options.items()}
         if driver != entry.driver:  # only what is true of the bench, whatever drives it
             keys = ("zero_offset_deg", "zero_offset_mm", "limits_deg", "limits_mm", "window_ns")
-            given = {key: given[key] for key in keys if key in given}
+            known = {*keys, "reversed", "signal_delay_ns"} & set(maker.Options.model_fields)
+            given = {key: given[key] for key in given if key in known}
         given.pop("ioc", None)
         if driver == "apt" and entry.role == "stage":
             given.setdefault("stage", "MTS50" if driver != entry.driver else "MTS25")
@@ -148,7 +149,7 @@ class _Builder:
         where = "prefix" if driver.startswith("epics") else "port"
         options = maker.Options.parse({where: "new"} | given, entry.name)
         offset = getattr(options, "zero_offset_deg", 0) + getattr(options, "zero_offset_mm", 0)
-        mechanism.zero_error -= offset  # the plate sits in its mount where the profile says
+        self._emulation.twin.seat(mechanism, offset)
         instrument, wiring = getattr(self, f"_{driver}")(entry, options, mechanism)
         self._emulation.instruments[entry.name] = instrument
         named = {"driver": driver, "name": entry.name}

@@ -167,8 +167,8 @@ def open_lab(
     Parameters
     ----------
     profile
-        ``"sim"``, ``"ideal"``, ``"misaligned"``, ``"array"``, ``"per_step"``, ``"halves"`` or a
-        YAML file's path.
+        ``"sim"``, ``"ideal"``, ``"misaligned"``, ``"day_one"``, ``"array"``, ``"per_step"``,
+        ``"halves"`` or a YAML file's path.
     data_dir
         Where runs are stored: by default ``$QW_DATA``, else the user's data folder.
     seed

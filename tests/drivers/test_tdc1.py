@@ -38,7 +38,7 @@ def test_long_gates_survive_the_signed_time_and_its_limit(start, make, length_s)
 
 @pytest.mark.parametrize(("herald", "signal"), [(1, 4), (2, 3), (4, 2), (1, 2)])
 def test_any_two_inputs_are_paired(start, make, herald, signal):
-    unit = start(inputs=[(herald, 0), (signal, 0)])
+    unit = start(inputs=[herald, signal])
     counter = make("tdc1", port=unit.port, herald_channel=herald, signal_channel=signal)
     assert count(counter, 0.05)["coincidences"] == near(PAIR_HZ * 0.05)
 
@@ -48,8 +48,9 @@ def test_it_reports_the_window_that_its_ticks_can_make(start, make, asked, used)
     assert count(make("tdc1", port=start().port, window_ns=asked), 0.01)["window_ns"] == used
 
 
-def test_tags_run_through_the_wrap_with_the_cable_delay_taken_out(start, make):
-    unit = start(inputs=[(1, 0), (3, 40), (4, 0)])
+def test_tags_run_through_the_wrap_with_the_cable_delay_taken_out(start, make, twin):
+    twin.settings = twin.settings.model_copy(update={"signal_delay_ns": 40})
+    unit = start(inputs=[1, 3, 4])
     counter = make("tdc1", port=unit.port, signal_delay_ns=40, split_channel=4)
     counter.tagging.put("split")
     counts = count(counter, 0.6)

@@ -3,13 +3,11 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
 from qw_bluesky.devices.abilities import Tagging
-from qw_bluesky.devices.counter import Counter, TaggingCounter
+from qw_bluesky.devices.counter import Counter, DelayCounter, TaggingCounter
 from qw_bluesky.devices.drivers.kit.instrument import Instrument, Job
-
-DELAY_HELP = "How much later than the herald its pulses arrive."
 
 
 class GatedCounter(Instrument, Counter):
@@ -51,14 +49,12 @@ class GatedCounter(Instrument, Counter):
         self._fail_gate(self._named(OSError("it was closed during a count.")))
 
 
-class Wiring(TaggingCounter.Options):
+class Wiring(DelayCounter.Options, TaggingCounter.Options):
     """Which input has which detector."""
 
     herald_channel: int
     signal_channel: int | list[int]
     split_channel: int | None
-    signal_delay_ns: float | list[float] = Field(0.0, description=DELAY_HELP)
-    split_delay_ns: float = Field(0.0, ge=-1e6, le=1e6, description=DELAY_HELP)
 
     @model_validator(mode="after")
     def _check_channels(self) -> Self:
@@ -69,19 +65,17 @@ class Wiring(TaggingCounter.Options):
             not isinstance(signals, list) or len(delays) != len(signals)
         ):
             raise ValueError("signal_delay_ns: give one delay, or one for each signal channel")
-        numbers = [abs(number) for number, _ in self.inputs()]
+        numbers = [abs(number) for number in self.inputs()]
         if len(set(numbers)) < len(numbers):
             raise ValueError(f"each detector needs a channel of its own, not {numbers}")
         return self
 
-    def inputs(self, *, split: bool = True) -> list[tuple[int, float]]:
-        """Each detector's input and delay in ns, in the order of the channels of `Tags`."""
-        signals, delays = self.signal_channel, self.signal_delay_ns
-        signals = signals if isinstance(signals, list) else [signals]
-        delays = delays if isinstance(delays, list) else [delays] * len(signals)
-        found = [(self.herald_channel, 0.0), *zip(signals, delays, strict=True)]
+    def inputs(self, *, split: bool = True) -> list[int]:
+        """Each detector's input, in the order of the channels of `Tags`."""
+        signals = self.signal_channel
+        found = [self.herald_channel, *(signals if isinstance(signals, list) else [signals])]
         if split and self.split_channel is not None:
-            found.append((self.split_channel, self.split_delay_ns))
+            found.append(self.split_channel)
         return found
 
     def check_tagging(self, tagging: Tagging) -> None:

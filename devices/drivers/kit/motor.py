@@ -51,7 +51,7 @@ class Motor(Instrument, Axis):
     def limits(self) -> tuple[float, float]:
         if self._travel is None:
             return self._limits
-        low, high = (end + self._user_offset for end in self._travel)
+        low, high = sorted(map(self._position_at, self._travel))
         if self._limits[0] < self._limits[1]:
             low, high = max(low, self._limits[0]), min(high, self._limits[1])
             return low, max(high, math.nextafter(low, math.inf))  # equal limits would mean none
@@ -103,7 +103,7 @@ class Motor(Instrument, Axis):
         self._start(work, lambda _: self._done_moving(), self._fail_move)
 
     def _short_of(self, dial: float) -> str:
-        target = dial + self._user_offset
+        target = self._position_at(dial)
         return f"it was sent to {target:g} {self.egu} but stands at {self.position:.6g}"
 
     def _read_dial(self, job: Job) -> float:
