@@ -3,7 +3,7 @@
 import numpy as np
 from bluesky.utils import MsgGenerator
 
-from qw_bluesky.analysis.estimate import Count, NoLightError, has_light
+from qw_bluesky.analysis.estimate import Count, NoLightError, has_light, no_light_text
 from qw_bluesky.analysis.peaks import Peak, find_peak, shares
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.devices.moves import DeviceError, Move, limits_of
@@ -92,7 +92,10 @@ def align_coupler(
                 peaks[mode] = find_peak(sweeps[mode].tolist(), counts[mode])
         found = {mode: peak for mode, peak in peaks.items() if peak}
         if not found and not any(map(has_light, counts.values())):
-            raise NoLightError("No light near any mode. Check the source, the beam and span_mm.")
+            seen = [count for sweep in counts.values() for count in sweep]
+            raise NoLightError(
+                f"{no_light_text(seen)} A wider span_mm looks further for the modes."
+            )
         if lost := [mode for mode, peak in peaks.items() if peak is None]:
             raise DeviceError(
                 f"The counts show no clear peak for x = {', '.join(map(str, lost))}. Give a wider "

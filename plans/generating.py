@@ -8,7 +8,7 @@ import numpy as np
 from bluesky import preprocessors
 from bluesky.utils import IllegalMessageSequence, MsgGenerator
 
-from qw_bluesky.analysis.estimate import Count, NoLightError
+from qw_bluesky.analysis.estimate import Count, NoLightError, no_light_text
 from qw_bluesky.devices.abilities import check_tagging
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.entropy.delivery import Delivery
@@ -141,7 +141,10 @@ def generate(
             return (yield from tuning.refine(run))
         except NoLightError:
             readable = seen and (np.array(last_scan()) >= 0).all() and last_scan().time_s.all()
-            if not readable or not (alarm := detector_fault(last_scan())):
+            if not readable:
+                raise
+            no_pairs = no_light_text(seen[-len(tuning.target) :])
+            if not (alarm := detector_fault(last_scan(), no_pairs)):
                 raise
         yield from save_values("alarms", {"test": alarm.test, "message": str(alarm)})
         raise alarm

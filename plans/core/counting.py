@@ -10,7 +10,14 @@ from weakref import WeakKeyDictionary
 import bluesky.plan_stubs as bps
 from bluesky.utils import MsgGenerator
 
-from qw_bluesky.analysis.estimate import DROPOUT, Count, NoLightError, has_light
+from qw_bluesky.analysis.estimate import (
+    DROPOUT,
+    Count,
+    NoLightError,
+    has_bright_singles,
+    has_light,
+    no_light_text,
+)
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.devices.moves import DeviceError, Move, check_value
 from qw_bluesky.devices.readout import Point
@@ -147,6 +154,9 @@ class Counting:
     def _count_doubtful_gates_again(self) -> MsgGenerator[None]:
         """With nobody watching, neither a weak gate nor a dark mode is believed at once."""
         if not self._usual_hz and not self._note_heralds():
+            counts = [count for gate in self.gates for count in gate]
+            if has_bright_singles(counts):  # waiting for the source would not help
+                raise NoLightError(no_light_text(counts))
             self._taken.clear()  # so far a dark source cannot be told from a blocked beam
             raise SourceLostError("No light. Check the source and the beam.")
         if not self._compared:  # only once, since the source may stay weaker

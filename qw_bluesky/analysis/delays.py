@@ -148,12 +148,14 @@ def find_delay_peak(delays_ns: Floats, counts: Floats | Integers) -> DelayPeak |
     own = (starts + box > low) & (starts < high)
     top, other, under = sums[own].max(), sums[~own].max(initial=0), floor * box
     chance = max(float(rest.mean()) if len(rest) else 0.0, 1 / bins) * box
-    rival, ambiguous = 0.0, False
+    rival, leads = 0.0, top - other > 3.5 * math.sqrt(top + other)
     if other > chance and kl_div(other, chance) > _SURPRISE / 2 + math.log(bins):
         rival = float((other - under) / max(top - under, 1))
-        ambiguous = rival > 1 / _CLEAR_LEAD or top - other < 4 * math.sqrt(top + other)
+    elif not leads:
+        return None
+    ambiguous = rival > 1 / _CLEAR_LEAD or not leads
     width_ns = float(late - early) / 2 * _FWHM
-    return DelayPeak(delay_ns, error_ns, width_ns, pairs, rival, bool(ambiguous))
+    return DelayPeak(delay_ns, error_ns, width_ns, pairs, rival, ambiguous)
 
 
 def _boxes(counts: Floats | Integers, size: int) -> Floats:

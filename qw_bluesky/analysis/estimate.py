@@ -14,6 +14,8 @@ from qw_bluesky.walk.metrics import eq8
 # A count with fewer heralds than this fraction of the scan's best has lost the source.
 DROPOUT = 0.1
 _FEWEST_HERALDS = 50  # in a count, to tell a dropout from chance
+# Rates that dark counts, and stray light, seldom reach.
+_DARK_HZ, _STRAY_HZ = 1e3, 2e4
 # Near the target the line of candidates is itself mostly noise, and 2.5 % tails cover only 92 %.
 _LOW_TAIL, _HIGH_TAIL = 0.012, 0.008
 
@@ -117,12 +119,7 @@ def estimate(counts: Sequence[Count]) -> Estimate:
     accidentals = np.array([count.accidentals for count in counts])
     shares = np.clip(coincidences - accidentals, 0, None) / _checked(heralds, time_s)
     if not has_light(counts) or not shares.any():
-        raise NoLightError(
-            f"No light: {coincidences.sum():.0f} coincidences in all modes, where accidentals "
-            f"explain {accidentals.sum():.1f}, and {np.mean(heralds / time_s):.3g} heralds/s. "
-            "If that is their dark rate, the source is off. Otherwise the beam is blocked or "
-            "misaligned, or the count time is too short."
-        )
+        raise NoLightError(no_light_text(counts))
     total = shares.sum()
     p = shares / total
     # Each herald either finds its partner or does not; an empty mode still has an error.
@@ -172,6 +169,38 @@ def has_light(counts: Sequence[Count]) -> bool:
 
     seen = sum(count.coincidences for count in counts)
     return bool(gammainc(seen, sum(count.accidentals for count in counts) + 1) <= 1e-6)
+
+
+def has_bright_singles(counts: Sequence[Count]) -> bool:
+    """Whether the herald and the signal both see more than dark counts and stray light explain."""
+    timed = [count for count in counts if count.count_time_s > 0]
+    if not timed or max(count.herald_singles / count.count_time_s for count in timed) < _DARK_HZ:
+        return False
+    signal_hz = [count.signal_singles / count.count_time_s for count in timed]
+    # Only light that has come through the walk differs much from mode to mode.
+    return max(signal_hz) > min(2 * min(signal_hz) + _DARK_HZ, _STRAY_HZ)
+
+
+def no_light_text(counts: Sequence[Count]) -> str:
+    """Why these counts may hold no pairs, and what to do about it."""
+    coincidences, singles, heralds, time_s, window_ns = np.array(counts, dtype=np.float64).T
+    time_s = np.maximum(time_s, 1e-300)
+    seen = (
+        f"{coincidences.sum():.0f} coincidences in all, where accidentals explain "
+        f"{sum(count.accidentals for count in counts):.1f}, and {np.mean(heralds / time_s):.3g} "
+        "heralds/s"
+    )
+    if has_bright_singles(counts):
+        return (
+            f"No light in coincidence: {seen}. The signal has up to {max(singles / time_s):.3g} "
+            f"clicks/s, so its pairs probably miss the {window_ns.max():.3g} ns window because of "
+            "a cable delay. Measure that with find_delay or 'qw delay', or widen the window. "
+            "Otherwise one detector is stuck or sees stray light."
+        )
+    return (
+        f"No light: {seen}. If that is their dark rate, the source is off. Otherwise the beam is "
+        "blocked or misaligned, the count time is too short, or the counter's delay is wrong."
+    )
 
 
 def _checked(heralds: Floats, time_s: Floats) -> Floats:

@@ -86,8 +86,11 @@ def check_counts(now: Counts, usual: Counts, target: Floats, names: Sequence[str
         )
 
 
-def detector_fault(scan: Counts) -> HealthError | None:
-    """Why a scan found no pairs, if its singles alone point to a detector."""
+def detector_fault(scan: Counts, no_pairs: str) -> HealthError | None:
+    """Why a scan found no pairs, if its singles alone point to a detector.
+
+    `no_pairs` is what to say if both detectors are bright.
+    """
     if not scan.heralds.any() and scan.singles.sum() > 2 * _SURPRISE:
         return HealthError(_DEAD_HERALD, "dead detector")
     if not scan.singles.any() and scan.heralds.min() > 2 * _SURPRISE:
@@ -95,11 +98,7 @@ def detector_fault(scan: Counts) -> HealthError | None:
     herald_hz, signal_hz = (scan.heralds / scan.time_s).min(), (scan.singles / scan.time_s).max()
     if min(herald_hz, signal_hz) < _BEYOND_DARK_HZ:
         return None
-    return HealthError(
-        f"The herald gives {herald_hz:.3g} clicks/s and the signal {signal_hz:.3g}, but they make "
-        "no pairs. One detector is stuck or sees stray light, or the counter's delay is wrong.",
-        "stuck detector",
-    )
+    return HealthError(no_pairs, "stuck detector")
 
 
 class Survey(NamedTuple):
