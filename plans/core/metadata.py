@@ -2,6 +2,7 @@
 
 import datetime
 import functools
+import logging
 import os
 import platform
 from collections.abc import Mapping
@@ -19,6 +20,9 @@ Metadata = dict[str, Any]
 _PACKAGES = ("qw-bluesky", "bluesky", "ophyd", "databroker", "tiled", "numpy", "scipy")
 # Set by the RunEngine, or read back as ours by the archive.
 _RESERVED = ("uid", "time", "scan_id", "paper_fidelity", "method", "target", "target_name")
+# Release 0.1.0 left these keys to the user, so theirs stands, and ours moves under ``bench``.
+_ONCE_FREE = ("calibration_uid", "alignment_uid")
+log = logging.getLogger(__name__)
 
 
 @functools.cache
@@ -32,12 +36,15 @@ def bench_metadata(bench: Bench) -> Metadata:
 
 
 def with_user_metadata(own: Mapping[str, object], md: object) -> Metadata:
-    """`own` and the user's `md`, as plain data that can be stored. Only `plan_name` may clash."""
+    """`own` and the user's `md`, as plain data that can be stored. Few keys may clash."""
     if md is not None and not isinstance(md, Mapping):
         raise ValueError(f"md must be a dict, not {md!r}.")
     theirs = dict(md or {})
     for key in theirs:
-        if key != "plan_name" and (key in own or key in _RESERVED):
+        if key in _ONCE_FREE and key in own and isinstance(bench := own.get("bench"), Mapping):
+            log.warning("Your metadata has %r, so the run's own is stored under 'bench'.", key)
+            own = {**own, "bench": {key: own[key], **bench}}
+        elif key != "plan_name" and (key in own or key in _RESERVED):
             raise ValueError(f"The metadata key {key!r} is set by the run itself. Rename yours.")
     merged: Metadata = _plain({**own, **theirs}, "md")
     if theirs:

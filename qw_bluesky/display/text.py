@@ -62,8 +62,10 @@ def fidelity_text(result: Row) -> str:
 def run_text(run: "Record") -> str:
     """Everything that a person wants to know of a run."""
     lines = [f"{headline(run.start)}  uid {run.uid[:8]}"]
+    bench = run.start.get("bench")  # which has our uids if the user's metadata took their keys
+    uids = run.start | bench if isinstance(bench, dict) else run.start
     for kind in ("calibration", "alignment"):
-        if uid := run.start.get(f"{kind}_uid"):
+        if uid := uids.get(f"{kind}_uid"):
             lines.append(f"With the {kind} of run {printable(uid)[:8]}.")
     if run.result:
         text = kind_of(run.result).text or _keys_and_values

@@ -6,6 +6,13 @@ from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from qw_bluesky.files import Table, folded, is_structured, read_structured, read_table, suggestion
+from qw_bluesky.files.frames import (
+    as_frame,
+    below_first_row,
+    has_numbered_header,
+    names_beside_index,
+    without_index,
+)
 from qw_bluesky.files.limits import MAX_STEPS
 from qw_bluesky.files.tables import Place, nested_table
 
@@ -26,7 +33,7 @@ ELEMENT_COLUMNS = (
     *("step", "of_steps", "sites", "kind", "mount", "angle_deg", "retardance_deg", "phase_deg"),
     *("transmission_h", "transmission_v"),
 )
-_PADDING = ("", "nan", "--")
+_PADDING = ("", "nan", "na", "--")
 
 
 class Coins(NamedTuple):
@@ -49,12 +56,10 @@ def read_coins(path: Path, unit: str | None) -> Coins | MountAngles:
     if unit is not None and (unit := folded(unit)) not in _WORDS:
         raise ValueError(f"There is no unit {unit!r}. {suggestion(unit, _WORDS)}")
     if not is_structured(path):
-        table = read_table(path)
-        header = [folded(cell) for row in table.above[-1:] for cell in row]
-        if {"mount", "angle_deg"} <= set(header):
-            return _mount_angles(table, header)
-        return _coins(table, _named_unit(table), unit)
+        return _from_table(read_table(path), unit)
     content = read_structured(path)
+    if frame := as_frame(content):
+        return _from_table(nested_table(path, frame.rows, lambda *_: (), frame.names), unit)
     if isinstance(content, list):
         return _coins(nested_table(path, content, lambda *place: place), None, unit)
     keys = content if isinstance(content, dict) else {}
@@ -76,6 +81,17 @@ def read_coins(path: Path, unit: str | None) -> Coins | MountAngles:
     return found[0]
 
 
+def _from_table(table: Table, unit: str | None) -> Coins | MountAngles:
+    header = [folded(cell) for row in table.above[-1:] for cell in row]
+    if {"mount", "angle_deg"} <= set(header):
+        return _mount_angles(table, header)
+    if has_numbered_header(table):  # no first step looks like that
+        table = below_first_row(table)
+    if (names := names_beside_index(table)) and _counts_up(table):
+        table = without_index(table, names)
+    return _coins(table, _named_unit(table), unit)
+
+
 def _mount_angles(table: Table, header: list[str]) -> MountAngles:
     """From a row for each mount, or from one for each element of the layout."""
     angles: dict[str, float] = {}
@@ -83,13 +99,15 @@ def _mount_angles(table: Table, header: list[str]) -> MountAngles:
     for row in range(len(table.rows)):
         cells: dict[str, Any] = {}
         for column, key in enumerate(header):
-            if (cell := table.cell(row, column)) != "" and key in ELEMENT_COLUMNS:
+            if (cell := table.cell(row, column)) not in ("", "NA") and key in ELEMENT_COLUMNS:
                 is_text = key in ("sites", "kind", "mount")
                 cells[key] = str(cell) if is_text else table.number(row, column, "\N{DEGREE SIGN}")
         if "mount" in cells:
             if "angle_deg" not in cells:
                 table.refuse(row, f"the mount {cells['mount']} has no angle")
             angle = cells.pop("angle_deg")
+            if math.isnan(angle):
+                table.refuse(row, f"the angle of the mount {cells['mount']} is not a number")
             if angles.setdefault(cells["mount"], angle) != angle:
                 table.refuse(row, f"the mount {cells['mount']} has two angles")
         if "sites" in cells:
@@ -215,8 +233,11 @@ def _refuse_row(table: Table, row: int, start: int) -> NoReturn:
 
 
 def _has_step_column(table: Table) -> bool:
-    first = [str(table.cell(row, 0)).lower() for row in range(len(table.rows))]
     is_headed = any(row[:1] == ["step"] and len(row) > 1 for row in table.above[-3:])
+    return _counts_up(table) and (is_headed or str(table.cell(0, 0)).lower().startswith("step"))
+
+
+def _counts_up(table: Table) -> bool:
+    first = [str(table.cell(row, 0)).lower() for row in range(len(table.rows))]
     numbers = [re.sub(r"^step ?|\.0*(e\+00)?$|:$", "", cell) for cell in first]
-    counts_up = any(numbers == [str(i + start) for i in range(len(first))] for start in (0, 1))
-    return counts_up and (is_headed or first[0].startswith("step"))
+    return any(numbers == [str(i + start) for i in range(len(first))] for start in (0, 1))

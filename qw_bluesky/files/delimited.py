@@ -1,6 +1,7 @@
 """Tables in text, with commas, semicolons, tabs or spaces between the cells."""
 
 import csv
+import dataclasses
 import re
 from pathlib import Path
 
@@ -12,15 +13,16 @@ from qw_bluesky.files.text import read_text
 # A list as MATLAB or Python prints it, on one line.
 _BRACKETS = re.compile(r"\s*+(?:\w++\s*+=\s*+)?\[([^\[\]]*+)\]\s*+[;,]?\s*+")
 _REMARK = re.compile(r"(?<=[\d%])[ \t]++(#|//) .*")
-_BLANK = re.compile(r'[\s,;"]*+|\s*+--(\s++--)++\s*+|"?sep=."?\s*+')
+_BLANK = re.compile(r'[\s,;"]*+|\s*+--(\s++--)++\s*+|"?sep=."?\s*+|```\w*+\s*+')
 # A no-break space before three digits marks thousands, and a space may precede a unit.
 _GAP = re.compile(r"(?![\xa0\u2009\u202f]\d{3}\b)\s++(?![%\N{DEGREE SIGN}])")
+_QUOTED = re.compile(r'(?<![^,;\t\n])"(?:[^"]|"")*+"(?![^,;\t\n])')
 _SPACED = re.compile(r'[\d%\N{DEGREE SIGN}]"? ++"?[-+\u2212\u2013]?[\d.]')
 
 
 def read_delimited(path: Path) -> Table:
     lines, comments = _lines(path)
-    start = count_headings([_rough_cells(line) for line in lines.values()])
+    start = count_headings([_rough_cells(line) for line in lines.values()], str(path))
     headings, body = dict(list(lines.items())[:start]), dict(list(lines.items())[start:])
     delimiter = _delimiter(list(body.values()), list(headings.values()))
     rows: dict[int, list[Cell]] = {}
@@ -38,9 +40,11 @@ def read_delimited(path: Path) -> Table:
     if delimiter == " " and values == len(rows):
         delimiter = "\n"  # a lone column, so a space in its header divides nothing
     above = headings | {number: text for number, text in comments.items() if number < first}
-    return lined_table(
+    table = lined_table(
         str(path), [_heading(above[number], delimiter) for number in sorted(above)], rows, delimiter
     )
+    last = body[max(body)]
+    return dataclasses.replace(table, ending=last[len(last.rstrip(',;\t "')) :].replace(" ", ""))
 
 
 def _lines(path: Path) -> tuple[dict[int, str], dict[int, str]]:
@@ -49,7 +53,11 @@ def _lines(path: Path) -> tuple[dict[int, str], dict[int, str]]:
     check_size(str(path), rows=text.count("\n") + 1)
     values = sum(map(text.count, ",;\t|"))
     lines, comments = {}, {}
-    for number, line in enumerate(text.split("\n"), 1):
+    # A line break inside a quoted cell ends no row, but it counts in the lines' numbers.
+    text, breaks = _QUOTED.sub(lambda cell: cell[0].replace("\n", "\0"), text), 0
+    for index, line in enumerate(text.split("\n"), 1):
+        number, breaks = index + breaks, breaks + line.count("\0")
+        line = line.replace("\0", " ")
         if len(line) > MAX_LINE_LETTERS:
             raise ValueError(
                 f"{path}, line {number}: longer than the limit of {MAX_LINE_LETTERS:,} characters."
@@ -71,19 +79,22 @@ def _rough_cells(line: str) -> list[str]:
 
 def _delimiter(body: list[str], headings: list[str]) -> str:
     text = "\n".join(line.strip().rstrip("; \t") for line in body)
+    text = re.sub(r'"[^"\n]*+"', "0", text)
     if ";" in text:
         return ";"
     if "|" in text:
         return "|"
     if re.search(r"[^,\s] *+\t\s*+[^,\s]", text):
         return "\t"
-    bare = re.sub(r'"[^"\n]*+"', "0", text)
-    if _SPACED.search(bare) and not re.search(r",\s|\s,|(^|,)\d{1,3} \d{3}(,|$)", bare, re.M):
+    commas = "".join(headings[-1:]).count(",")
+    if commas > 1 and all(line.count(",") == commas for line in text.split("\n")):
+        return ","  # whatever spaces lie within the cells
+    if _SPACED.search(text) and not re.search(r",\s|\s,|(^|,)\d{1,3} \d{3}(,|$)", text, re.M):
         return " "
-    if "," not in bare:
+    if "," not in text:
         return ";" if any(";" in line for line in body) else " "
     # A spreadsheet's lone column with decimal commas, and an empty column beside it.
-    is_lone = not re.search(r",.*,", bare) and "," not in "".join(headings[-1:])
+    is_lone = not re.search(r",.*,", text) and "," not in "".join(headings[-1:])
     return ";" if is_lone and all(line.rstrip().endswith(";") for line in body) else ","
 
 

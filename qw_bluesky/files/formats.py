@@ -94,7 +94,7 @@ def _has_number(row: list[Cell]) -> bool:
 def _table(name: str, rows: _Rows) -> Table:
     texts = {number: [str(cell) for cell in row] for number, row in rows.items()}
     kept = [n for n, row in texts.items() if not is_comment(next(filter(None, row)))]
-    body = kept[count_headings([texts[number] for number in kept]) :]
+    body = kept[count_headings([texts[number] for number in kept], name) :]
     above = [row for number, row in texts.items() if body and number < body[0]]
     table = lined_table(name, above, {number: rows[number] for number in body})
     gaps = [number for number in range(body[0], body[-1]) if number not in rows]

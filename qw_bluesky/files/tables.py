@@ -1,5 +1,6 @@
 """Tables of numbers: their cells as typed, where each row came from, and their headings."""
 
+import logging
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -27,18 +28,15 @@ _MISSING = re.compile(
     re.IGNORECASE,
 )
 _WORD = re.compile(r"([^\W\d_]|\N{REPLACEMENT CHARACTER}){2}")
-# Such as "about 0.2", "0.2 or so" and "weights 1 2 1", but not "4-step walk".
-_SLIP = re.compile(
-    r"\S+ \d*[.,]\d+"
-    r"|(?!20\d\d )[-+]?\.?\d[\d.,]*+(?! ?(step|mode|schritt))[^-].*"
-    r"|\S+( ++[-+\d.,e]++){3,}",
-    re.IGNORECASE,
-)
+# R names its columns V1, V2 and so on.
+_LABEL = re.compile(r"[VX]\d++|[^\W\d]++ ?= ?\d.*")
+# Such as "about 0.2", and a named row such as "weights 1 2 1".
+_SLIP = re.compile(r"[^\s\d]\S*+ \d*[.,]\d+")
+_NAMED_ROW = re.compile(r"\S+( ++[-+\d.,e]++){3,}", re.IGNORECASE)
 _DATE = re.compile(r"\d{1,4}([-./])\d\d?\1\d{1,4}\b")
-# No weight is written so: "12 May 2026", "21.12.2026 target", "1st try".
-_DATED = re.compile(rf"{_DATE.pattern}|\d\d?\.? [^\W\d]++\.? \d{{4}}\b|\d++(st|nd|rd|th)\b")
-# Such as "810 nm photons", "Gaussian 1.5" and "T = 295 K": titles, unless the rows look like them.
-_NUMBERED = re.compile(r"[1-9]\d*+[^\s.,]*+ [^\W\d]{2}|[^\W\d]++( \S++$| ?= ?\d)")
+# A title such as "3 sigma", or a dash for no unit, could also be a first row with a slip in it.
+_DOUBTFUL = re.compile(r"--?|[-+]?[\d.,]++ (?!.*\b20\d\d\b|step|mode).*")
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -54,6 +52,11 @@ class Table:
     #: The titles, comments and headers above, in lower case and split like the rows.
     above: list[list[str]] = field(default_factory=list)
     delimiter: str = ""
+    #: The delimiters and tabs that follow the last value of a text file.
+    ending: str = ""
+
+    def warn(self, row: int, doubt: str, column: int = 0) -> None:
+        log.warning("%s: %s.", self.where(row, column), doubt)
 
     def refuse(self, row: int, problem: str, column: int = 0) -> NoReturn:
         raise ValueError(f"{self.where(row, column)}: {problem}.") from None
@@ -94,13 +97,21 @@ def lined_table(
     return Table(name, cells, lambda row, _: f"{name}, {word} {lines[row]}", above, delimiter)
 
 
-def nested_table(path: Path, rows: Sequence[object], keys: _Keys) -> Table:
-    """A table from the lists of a YAML or JSON file."""
-    check_size(str(path), rows=len(rows))
+def nested_table(
+    source: Path | str, rows: Sequence[object], keys: _Keys, names: Sequence[str] = ()
+) -> Table:
+    """A table from the lists of a YAML or JSON file, or from lists that `source` describes."""
+    check_size(str(source), rows=len(rows))
     cells = [list(map(_cell, row if isinstance(row, list | tuple) else [row])) for row in rows]
-    if not cells:
-        raise ValueError(f"{path}: holds no numbers.")
-    return Table(str(path), cells, lambda row, column: locate(path, *keys(row, column)))
+    if not any(cells):
+        raise ValueError(f"{source}: holds no numbers.")
+
+    def where(row: int, column: int) -> str:
+        if isinstance(source, Path):
+            return locate(source, *keys(row, column))
+        return f"{source}, row {row + 1}"
+
+    return Table(str(source), cells, where, [list(names)] if names else [])
 
 
 def _cell(value: object) -> Cell:
@@ -125,32 +136,33 @@ def is_comment(text: str) -> bool:
     return text.startswith(("#", "%", "//"))
 
 
-def count_headings(rows: Sequence[list[str]]) -> int:
-    """How many of these rows are titles and headers.
+def count_headings(rows: Sequence[list[str]], name: str) -> int:
+    """How many of these rows, in the file `name`, are titles and headers.
 
     A mistyped row of numbers must not pass for a title. So a row such as ``steps, 4`` or a date
     counts as one only if a row of text follows it.
     """
-    count = 0
+    count, doubtful = 0, ""
     for index, row in enumerate(rows):
-        cells = _filled(row)
-        if _is_text(cells) or _is_numbered_title(cells, _filled(rows[-1])):
+        cells, last = _filled(row), _filled(rows[-1])
+        words = len(cells[0].split())
+        is_like_a_row = len(last) <= len(cells) and len(last[0].split()) in (1, words)
+        is_unit = index > 0 and set(cells) <= {"-", "--"}
+        if is_unit or (_is_text(cells) and not (is_like_a_row and _SLIP.fullmatch(cells[0]))):
             count = index + 1
+            doubtful = cells[0] if is_like_a_row and _DOUBTFUL.fullmatch(cells[0]) else ""
         elif not _may_be_title(cells[0]):
             break
+    if doubtful and count < len(rows):
+        log.warning(
+            "%s: %r was taken for a heading. If it is one, begin it with #. If not, correct it.",
+            *(name, doubtful[:40]),
+        )
     return count
 
 
 def _filled(row: list[str]) -> list[str]:
     return [cell for cell in row if cell] or [""]
-
-
-def _is_numbered_title(cells: list[str], last: list[str]) -> bool:
-    if any(map(_is_value, cells)):
-        return False
-    is_unlike = len(last) > len(cells) or len(last[0].split()) not in (1, len(cells[0].split()))
-    is_dated = _DATED.match(cells[0]) and _WORD.search(cells[0])
-    return bool(is_dated or (is_unlike and _NUMBERED.match(cells[0])))
 
 
 def _is_value(cell: str) -> bool:
@@ -161,12 +173,14 @@ def _is_text(cells: list[str]) -> bool:
     line = " ".join(cells)
     if len(cells) > 1:
         cells = [cell for cell in cells if cell.strip("-")]  # a column with no unit
-    if any(map(_is_value, cells)) or _SLIP.fullmatch(line):
+    if any(map(_is_value, cells)) or all(map(_is_value, line.split())):
+        return False
+    if _NAMED_ROW.fullmatch(line):
         return False
     labels = line.split()  # such as p1 p2 p3
     if len(labels) > 1 and all(label[0].isalpha() for label in labels):
         return True
-    return bool(_WORD.search(line)) or not re.search(r"\d", line)
+    return bool(_WORD.search(line) or _LABEL.fullmatch(line)) or not re.search(r"\d", line)
 
 
 def _may_be_title(cell: str) -> bool:

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import re
-from collections.abc import Sequence
 from pathlib import Path
 
 from qw_bluesky.files import (
@@ -16,60 +15,94 @@ from qw_bluesky.files import (
     suggestion,
 )
 from qw_bluesky.files.checks import check_commas, could_be_thousands, decimal_marks, is_number
+from qw_bluesky.files.frames import as_frame, below_first_row
 from qw_bluesky.files.limits import MAX_STEPS, check_size
+from qw_bluesky.files.modes import (
+    UNIT,
+    are_modes,
+    holds_modes,
+    in_order,
+    is_position,
+    position_column,
+    without_row_numbers,
+)
 from qw_bluesky.files.tables import Cell, Place, nested_table
 
 _MAX_CELLS = 50_000
 _KEYS = ("target", "weights", "weight", "probabilities", "counts")
-_UNIT = r"[ _]?(\(.*\)|\[.*\]|%)?:?"
-_POSITION = re.compile(rf"(x|pos|(position|posici.n|posizione|site)s?([ _]x)?|ort){_UNIT}")
-_INDEX = re.compile(rf"(k|modes?|index|bin){_UNIT}")
 _WEIGHT = re.compile(
-    rf"([pw]|prob|probabilit\w+|probabilidad|(weight|count|peso)s?|target|poids|gewichte?"
-    rf"|wahrscheinlichkeit|intensit\w+){_UNIT}"
+    rf"([pw]|prob|probabilit\w+|probabilidad|(weight|count|peso)s?|target|freq|poids|gewichte?"
+    rf"|wahrscheinlichkeit|intensit\w+){UNIT}"
 )
 _LAYOUTS = "A target is one row, one column, or a position and a weight for each mode"
 
 
-def read_weights(path: Path) -> list[float]:
-    """One row, one column, or positions and weights; in JSON or YAML, lists or a mapping."""
+def read_weights(path: Path, modes: int | None = None) -> list[float]:
+    """One row, one column, or positions and weights. A known number of `modes` settles doubts."""
     table = _from_structured(path) if is_structured(path) else read_table(path)
     if sum(map(len, table.rows)) > _MAX_CELLS:
         raise ValueError(
             f"{table.name}: more than the limit of {_MAX_CELLS:,} cells. "
             f"A target has at most {MAX_STEPS + 1:,} weights."
         )
+    table = without_row_numbers(table)
     rows, first = table.rows, [str(table.cell(i, 0)).lower() for i in range(len(table.rows))]
-    if len(rows) <= 2 and all(_is_position(name) or _WEIGHT.fullmatch(name) for name in first):
-        return _from_rows(table, first, start=1)
+    if len(rows) <= 2 and all(is_position(name) or _WEIGHT.fullmatch(name) for name in first):
+        return _from_rows(table, first, 1, modes)
+    if len(rows) == 2 and not first[0] and holds_modes(table, _places(table, 0)[1:]):
+        return _from_rows(table, ["x", "weight"], 1, modes)  # positions as a header, and an index
     width = max(map(len, rows))
     if header := _header(table, width):
         return _from_columns(table, header)
     if (column := _beside_remarks(table)) is not None:
         return _column_weights(table, column)
     if len(rows) == 1:
-        return _from_rows(table, ["weight"], start=0)
+        return _from_rows(table, ["weight"], 0, modes)
     if len(rows) == 2 and min(map(len, rows)) > 2:
-        return _from_rows(table, ["x", "weight"], start=0)
+        return _from_rows(table, ["x", "weight"], 0, modes)
     if width == 1:
-        return _column_weights(table, 0)
+        return _column_weights(_below_a_zero(table, modes), 0)
     names = table.above[-1] if table.above else []
     is_named = len(names) == 1 and bool(_WEIGHT.fullmatch(names[0]))
     if joined := _decimal_column(table, is_named=is_named):
         return _column_weights(joined, 0)
     if len(names) == 2 and _WEIGHT.fullmatch(names[0]) and names[0] != "target":
         second = [table.number(row, 1) for row in range(len(rows))]
-        if _are_modes(second):
+        if are_modes(second):
             return _from_columns(table, ["", "x"])
+    if len(names) < 2:
+        _check_pairs(table)
     return _from_columns(table, ["x", "weight"])
+
+
+def _places(table: Table, row: int) -> list[Place]:
+    return [(row, column) for column in range(len(table.rows[row]))]
+
+
+def _below_a_zero(table: Table, modes: int | None) -> Table:
+    """pandas heads a lone column with 0, which only the number of modes tells from a weight."""
+    if table.above or not table.delimiter or table.cell(0, 0) != "0" or modes == len(table.rows):
+        return table
+    is_header = modes == len(table.rows) - 1
+    taken = "the header that pandas writes" if is_header else "a weight, not for pandas' header"
+    table.warn(0, f"the 0 was taken for {taken}. Head the column 'weight' to leave no doubt")
+    return below_first_row(table) if is_header else table
+
+
+def _check_pairs(table: Table) -> None:
+    """Lines such as 1,204 could each be one number."""
+    lines = [",".join(map(str, row)) for row in table.rows]
+    if table.delimiter != "," or not all(map(could_be_thousands, lines)):
+        return
+    cure = "Write thousands with no mark, or put the header x,weight above"
+    for row, line in enumerate(lines):
+        if ",0" in line or "\t" in table.ending:  # no weight is written 030
+            table.refuse(row, f"the comma in {line} seems to lie within a number. {cure}")
+    table.warn(0, f"{lines[0]} was taken for a position and a weight. {cure}")
 
 
 def _column_weights(table: Table, column: int) -> list[float]:
     return _weights_at(table, [(row, column) for row in range(len(table.rows))])
-
-
-def _is_position(name: str) -> bool:
-    return bool(_POSITION.fullmatch(name) or _INDEX.fullmatch(name))
 
 
 def _header(table: Table, width: int) -> list[str] | None:
@@ -78,16 +111,17 @@ def _header(table: Table, width: int) -> list[str] | None:
         # numpy.savetxt's header may have spaces where the numbers have commas.
         is_spaced = len(row) == 1 and len(table.rows) > 1 and len(row[0].split()) == width
         names = row[0].split() if is_spaced else row
-        known = sum(bool(_is_position(name) or _WEIGHT.fullmatch(name)) for name in names)
-        if is_spaced and all(map(_is_position, names)):
+        known = sum(bool(is_position(name) or _WEIGHT.fullmatch(name)) for name in names)
+        if is_spaced and all(map(is_position, names)):
             continue  # a title such as "x position"
         needed = width if is_spaced else min(width - 1, 2)
-        if width > 1 and len(names) == width and known >= needed:
-            if any(map(_is_position, names)):
+        fits = len(names) == width or (len(names) > width and known > 1)
+        if width > 1 and fits and known >= needed:
+            if any(map(is_position, names)):
                 return names
             if _WEIGHT.fullmatch(names[-1]):
                 return None
-        elif row is table.above[-1] and len(row) == 2 and width < 2 and _is_position(row[0]):
+        elif row is table.above[-1] and len(row) == 2 and width < 2 and is_position(row[0]):
             return row  # every weight is missing
     return None
 
@@ -100,17 +134,21 @@ def _beside_remarks(table: Table) -> int | None:
     return used.pop() if len(names) > 1 and len(used) == 1 and used == named else None
 
 
-def _from_rows(table: Table, names: list[str], start: int) -> list[float]:
-    if sum(not _is_position(name) for name in names) != 1:
+def _from_rows(table: Table, names: list[str], start: int, modes: int | None) -> list[float]:
+    if sum(not is_position(name) for name in names) != 1:
         table.refuse(0, f"needs one row of weights. {_LAYOUTS}")
-    row = int(_is_position(names[0]))
+    row = int(is_position(names[0]))
     # Headers such as p0, p1, p2 show a missing last cell, and x=2, x=0, x=-2 show the order.
     labels = table.above[-1] if table.above and len(names) == 1 and not start else []
     found = [re.fullmatch(r"[a-z]\D*?(-?\d{1,4})\)?", label) for label in labels]
     numbers = [int(match[1]) for match in found if match] if all(found) else []
-    numbers = numbers if _are_modes(numbers) else []
+    numbers = numbers if are_modes(numbers) else []
     columns = range(start, max(len(numbers), *map(len, table.rows), start + 1))
     weights = _weights_at(table, [(row, column) for column in columns])
+    is_open = len(table.rows) == 1 and table.delimiter and table.delimiter in table.ending
+    if is_open and modes is None and len(labels) != len(weights):
+        cure = "Fill it in, remove the last delimiter, or give the number of steps"
+        table.refuse(0, f"the last cell is empty. {cure}")
     if len(names) == 2:
         return _in_order(table, [(1 - row, column) for column in columns], weights)
     if len(numbers) == len(weights):
@@ -124,63 +162,31 @@ def _from_columns(table: Table, header: list[str]) -> list[float]:
             if len(table.rows[0]) == 1:
                 table.number(0, 0)  # a title that was taken for a row is the likelier fault
             table.refuse(index, f"has {len(row)} cells. {_LAYOUTS}")
-    columns = range(len(header))
-    at = [i for i in columns if _POSITION.fullmatch(header[i])]
-    at = at or [i for i in columns if _INDEX.fullmatch(header[i])]
-    others = [i for i in columns if i != at[0] and not _is_position(header[i])]
-    named = [i for i in others if _WEIGHT.fullmatch(header[i])] or others
-    if len(named) != 1:
+    at = position_column(header) or 0
+    others = [i for i in range(len(header)) if i != at]
+    named = [i for i in others if _WEIGHT.fullmatch(header[i])]
+    if {"target", "measured"} <= set(header):  # a run's export
+        named = [header.index("target")]
+    found = named or [i for i in others if not is_position(header[i])] or others
+    if len(found) != 1:
         table.refuse(0, "the header must name one column of weights. Call that one 'weight'")
     rows = range(len(table.rows))
-    found = [[table.number(row, column) for column in (at[0], named[0])] for row in rows]
-    # With a name missing from the header, the columns' order must show in the numbers.
-    is_unsure = named[0] < at[0] and not _WEIGHT.fullmatch(header[named[0]])
-    if is_unsure and _are_modes([weight for _, weight in found]):
-        table.refuse(0, "either column could be the positions. Call the other one 'weight'")
-    return _in_order(table, [(row, at[0]) for row in rows], _column_weights(table, named[0]))
-
-
-def _numberings(count: int) -> list[list[int]]:
-    """The ways to number `count` modes: by position, from 0 and from 1."""
-    return [[*range(1 - count, count, 2)], [*range(count)], [*range(1, count + 1)]]
-
-
-def _are_modes(found: Sequence[float]) -> bool:
-    return len(found) > 1 and sorted(found) in _numberings(len(found))
+    table.number(0, at)  # a title that was taken for a row is the likeliest fault
+    weights = _column_weights(table, found[0])
+    ordered = _in_order(table, [(row, at) for row in rows], weights)
+    if not named and (is_position(header[found[0]]) or (found[0] < at and are_modes(weights))):
+        table.warn(0, f"{header[at]!r} was taken for the positions. Call the other column 'weight'")
+    return ordered
 
 
 def _in_order(table: Table, places: list[Place], weights: list[float]) -> list[float]:
-    hint = ""
-    if table.delimiter == "," and all(len(row) <= 2 for row in table.rows):
-        hint = ". If the commas are decimal marks, write points"
-    by_position: dict[float, float] = {}
-    for (row, column), weight in zip(places, weights, strict=True):
-        position = table.number(row, column)
-        if position in by_position:
-            table.refuse(row, f"position {position:g} is repeated{hint}", column)
-        by_position[position] = weight
-    count, order = len(by_position), sorted(by_position)
-    if count == 1:
-        table.refuse(0, "has one mode, and a target needs two or more")
-    if _are_modes(order):
-        return [by_position[position] for position in order]
-    # Plots of walks often list the sites between the modes, which no photon reaches.
-    is_every_site = order == [*range(-(count // 2), count // 2 + 1)]
-    if is_every_site and not any(by_position[position] for position in order[1::2]):
-        return [by_position[position] for position in order[::2]]
-    nearest = min(_numberings(count), key=lambda modes: len(by_position.keys() - set(modes)))
-    odd = next(position for position in by_position if position not in nearest)
-    row, column = places[list(by_position).index(odd)]
-    table.refuse(
-        row,
-        f"position {odd:g} does not fit. The positions of {count} modes must run from {1 - count} "
-        f"to {count - 1} in twos, or count up from 0 or 1{hint}",
-        column,
-    )
+    return [weights[index] for index in in_order(table, places, weights)]
 
 
 def _from_structured(path: Path) -> Table:
     content, key, beside = read_structured(path), "", None
+    if frame := as_frame(content):
+        return nested_table(path, frame.rows, lambda row, _: (row,), frame.names)
     if isinstance(content, dict) and not all(is_number(str(name)) for name in content):
         lists = {name: part for name, part in content.items() if isinstance(part, list | dict)}
         found = [name for name in lists if folded(name) in _KEYS[:2]]
@@ -190,23 +196,19 @@ def _from_structured(path: Path) -> Table:
             raise ValueError(f"{path}: has no list of weights under a known key. {near}")
         if any(lists[name] != lists[found[0]] for name in found):
             raise ValueError(f"{path}: has weights under both {found[0]!r} and {found[1]!r}.")
-        beside = next((name for name in lists if _is_position(folded(name))), None)
+        beside = next((name for name in lists if is_position(folded(name))), None)
         key, content = found[0], lists[found[0]]
         if isinstance(content, list) and beside and isinstance(lists[beside], list):
             rows = [["x", *lists[beside]], ["weight", *content]]
             return nested_table(path, rows, lambda row, column: ((beside, key)[row], column - 1))
     if isinstance(content, dict):
         names = list(content)
-        table = nested_table(path, list(content.items()), lambda row, _: (key, names[row]))
-        return dataclasses.replace(table, above=[["x", "weight"]])
+        pairs = list(content.items())
+        return nested_table(path, pairs, lambda row, _: (key, names[row]), ["x", "weight"])
     if not isinstance(content, list):
         raise ValueError(f"{path}: must hold a list of weights, alone or under 'weights'.")
-    if content and all(isinstance(record, dict) for record in content):
-        records = [{folded(name): value for name, value in record.items()} for record in content]
-        header = list(records[0])[:9]
-        rows = [[record.get(name) for name in header] for record in records]
-        table = nested_table(path, rows, lambda row, column: (key, row, *header[column:][:1]))
-        return dataclasses.replace(table, above=[header])
+    if frame := as_frame(content):
+        return nested_table(path, frame.rows, lambda row, _: (key, row), frame.names)
     return nested_table(path, content, lambda row, column: (key, row, column))
 
 
@@ -244,24 +246,20 @@ def _check_thousands(table: Table, cells: dict[Place, Cell]) -> None:
     """1,234 may be a thousand times more, which matters unless every weight is written so."""
     texts = {place: cell for place, cell in cells.items() if isinstance(cell, str)}
     proven = decimal_marks(texts.values())
-    # A point is a decimal mark, but for where it stands among counts or decimal commas.
-    count = r"\d{2,3}" if table.delimiter == ";" else r"\d{3}"
-    is_among_counts = any(re.fullmatch(count, text) for text in texts.values())
-    if any(re.fullmatch(r"\d{4,}", text) for text in texts.values()):
-        is_among_counts = False  # so thousands go unmarked here
-    if "," not in proven and not (is_among_counts and table.delimiter not in ("", ",")):
-        proven.add(".")
     unsure = [
         at for at, text in texts.items() if could_be_thousands(text) and text[-4] not in proven
     ]
-    if 0 < len(unsure) < len(cells):
-        (row, column), text = unsure[0], texts[unsure[0]]
-        table.refuse(
-            row,
-            f"the {text[-4]!r} in {text!r} could mark decimals or thousands. "
-            f"Write {text[:-4]}{text[-3:]} or {text[:-4]}.{text[-3:]}0",
-            column,
-        )
+    if not 0 < len(unsure) < len(cells):
+        return
+    (row, column), text = unsure[0], texts[unsure[0]]
+    doubt = f"the {text[-4]!r} in {text!r} could mark decimals or thousands"
+    cure = f"Write {text[:-4]}{text[-3:]} or {text[:-4]}.{text[-3:]}0"
+    if "," in proven or any(texts[place][-4] == "," for place in unsure):
+        table.refuse(row, f"{doubt}. {cure}", column)
+    # A point is a decimal mark, but beside counts such as 987 it may not be meant as one.
+    digits = max((len(text) for text in texts.values() if text.isdigit()), default=0)
+    if digits in (2, 3) and table.delimiter not in ("", ","):
+        table.warn(row, f"{doubt}, and was taken for decimals. {cure}", column)
 
 
 def _decimal_column(table: Table, *, is_named: bool) -> Table | None:

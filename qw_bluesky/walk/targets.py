@@ -6,13 +6,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 
 from qw_bluesky.files import user_path, whole_number
 from qw_bluesky.files.limits import MAX_STEPS
 from qw_bluesky.files.targets import read_weights, typed_weights
 from qw_bluesky.walk.arrays import Floats, positions
-from qw_bluesky.walk.metrics import normalized
 from qw_bluesky.walk.shapes import NAME, SHAPES, named_weights
 
 DEFAULT_STEPS = 4
@@ -39,7 +39,7 @@ def resolve_target(target: TargetLike, steps: int | None = None) -> Target:
     """The probabilities that `target` stands for. Weights set `steps` when it is None."""
     if steps is not None:
         steps = whole_number("steps", steps, least=1, most=MAX_STEPS)
-    name, weights = _weights(target, steps or DEFAULT_STEPS)
+    name, weights = _weights(target, steps)
     what = "The target" if name == "weights" else f"The target {name}"
     if isinstance(weights, Sequence) and len(weights) > MAX_STEPS + 1:  # too long to convert
         modes = len(weights)
@@ -56,11 +56,33 @@ def resolve_target(target: TargetLike, steps: int | None = None) -> Target:
     return Target(name, probabilities)
 
 
-def _weights(target: Any, steps: int) -> tuple[str, Any]:
+def normalized(weights: Any, what: str) -> Floats:
+    """`weights` scaled to sum to 1, or a ValueError that says what is wrong with `what`."""
+    try:
+        if np.iscomplexobj(weights):
+            raise TypeError
+        values = np.array(weights, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"{what} must be a list of real numbers.") from None
+    if values.ndim != 1:
+        raise ValueError(f"{what} must be a flat list of numbers, one for each mode.")
+    if (wrong := np.flatnonzero(~np.isfinite(values) | (values < 0))).size:
+        raise ValueError(
+            f"{what} has {values[wrong[0]]:g} as weight {wrong[0] + 1}. "
+            "Weights must be finite and not negative."
+        )
+    if not values.any():
+        raise ValueError(f"{what} has no weight above zero.")
+    values /= values.max()  # so that the sum cannot overflow
+    return values / float(values.sum())
+
+
+def _weights(target: Any, known_steps: int | None) -> tuple[str, Any]:
+    steps = known_steps or DEFAULT_STEPS
     if isinstance(target, str):
-        return _from_text(target, steps)
+        return _from_text(target, known_steps)
     if isinstance(target, os.PathLike):
-        return str(target), read_weights(user_path(target))
+        return str(target), read_weights(user_path(target), known_steps and steps + 1)
     if hasattr(target, "pmf") or hasattr(target, "pdf"):
         return _from_distribution(target, steps)
     if callable(target):
@@ -77,12 +99,13 @@ def _weights(target: Any, steps: int) -> tuple[str, Any]:
     return "weights", target
 
 
-def _from_text(typed: str, steps: int) -> tuple[str, Any]:
+def _from_text(typed: str, steps: int | None) -> tuple[str, Any]:
     text = typed.strip().strip("\"'")  # Windows' command prompt passes single quotes on
     match = NAME.fullmatch(text)
     is_file = os.path.isfile(user_path(typed))
     if match and (match[1].lower() in SHAPES or not is_file):
-        return "".join(text.lower().split()), named_weights(match[1].lower(), match[2], steps)
+        weights = named_weights(match[1].lower(), match[2], steps or DEFAULT_STEPS)
+        return "".join(text.lower().split()), weights
     if is_file or re.search(r"\\|[^\d]/|/[^\d]|^/|\.[A-Za-z]{2,}$", text):
         return _weights(user_path(typed), steps)
     try:

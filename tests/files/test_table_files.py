@@ -79,7 +79,7 @@ def test_small_numbers_need_their_unit():
         ("t.csv", "angles\n50%\n1%,2%\n", "both as degrees and as ratios"),
         ("t.csv", "22.5\n10,\n1,2,3", "line 2: step 2 .* has 1 value"),
         ("t.csv", "22.5\n10,20\n1,,3", "line 3: a cell is empty"),
-        ("t.csv", "angles\n-\n22.5\n10,20", "line 2: '-' is not a number"),
+        ("t.csv", "angles\n22.5\n-\n10,20", "line 3: '-' is not a number"),
         ("t.csv", "22.5\n10,nan", "line 2: nan is not a finite number"),
         ("t.csv", "22.5\n10,20,0", "line 2: step 2 .* has 3 values"),
         ("t.csv", "22.5,10\n0,20", "line 1: step 1 .* has 2 values"),

@@ -22,7 +22,8 @@ def read(data, name="t.csv"):
     [
         # One row
         "0.125,0.25,0.625",
-        " 1 , 2 ,\t5 ,\n",
+        " 1 , 2 ,\t5 \n",
+        "p1,p2,p3\n1,2,5,",
         "1.25e-01 2.5e-01   6.25e-01\n",
         "0,125;0,25;0,625",
         "0,125 0,25 0,625",
@@ -136,16 +137,15 @@ def test_what_numpy_and_pandas_write(delimiter):
         ("1\n2\nthree\n4\n5", "line 3: 'three' is not a number"),
         ("0.2x\n2\n3\n", "line 1: '0.2x' is not a number"),
         ("about 0.2\n2\n3\n", "line 1"),
-        ("0.2 or so\n2\n3\n", "line 1"),
-        ("120 or so\n200\n300\n", "line 1"),
-        ("3 sigma\n2,\n3,\n", "line 1: .*If the line is a title, begin it with #"),
-        ("2 three\n1 2\n0 5\n", "line 1: 'three' is not a number"),
-        ("0 about 1\n1 2\n2 5\n", "line 1"),
+        ("1,2,5,", "line 1: the last cell is empty"),
+        ("1\t2\t5\t", "line 1: the last cell is empty"),
+        ("1,204\n2,948\n3,870\n4,101\n5,030\n", "line 5: the comma in 5,030"),
+        ("2,948\t\n1,204\t\n", "line 1: the comma in 2,948"),
         ("TRUE\n2\n3\n", "line 1"),
         ("2026-05-01\n2\n3\n", "line 1"),
         ('""\n2\n3\n', "line 1: a cell is empty"),
         ("#DIV/0!\n2\n3\n", "line 1"),
-        ("p\n--\n2\n3\n", "line 2: '--' is not a number"),
+        ("p\n2\n--\n3\n", "line 3: '--' is not a number"),
         ("NaN\n2\n3\n", "line 1: has nan as weight 1"),
         (f"x,p\n-2,1\n0,{MINUS}1\n2,1", "line 3: has -1 as weight 2"),
         ("x,p\n-2,1\n0,\n2,1\n", "line 3: a cell is empty"),
@@ -163,11 +163,9 @@ def test_what_numpy_and_pandas_write(delimiter):
         ("x,p\n-2,1\n0,1,5\n2,1\n", "line 3: has 3 cells"),
         ("x,a,b\n-1,1,2\n1,1,2\n", "line 2"),
         ("x,p,counts\n-1,1,2\n1,1,2\n", "one column of weights"),
-        ("height,x\n1,2\n2,1\n3,0", "either column"),
         ("1,4,6\n4,1,2", "line 1: position 4 does not fit"),
         ("1,234;900\n", "line 1: .*decimals or thousands"),
-        ("x;n\n-1;900\n1;1.234", "line 3: .*decimals or thousands"),
-        ("900\n1.234\n", "line 2: .*decimals or thousands"),
+        ("x;n\n-1;900,5\n1;1.234", "line 3: .*decimals or thousands"),
         ("1,000,2,000,900", "line 1: the commas could"),
         ("0,25, 0,5, 0,25", "line 1: the commas could"),
         ("1 200,2 400,1 200", "line 1"),
@@ -247,8 +245,8 @@ def test_a_localised_table_is_read_right_or_refused_as_ambiguous(
         assert style == "{:,}"
         assert "decimals or thousands" in str(error)  # noqa: PT017
     else:
-        if style == "{:,}" and marks == ".," and not any(100 <= w < 1000 for w in weights):
-            return  # 1.234 beside 5 is read as it would be in any other program
+        if style == "{:,}" and marks == ".," and min(weights) < 1000 <= max(weights) < 10**6:
+            return  # 1.234 is read as in any other program, with a warning beside counts
         np.testing.assert_allclose(found * sum(weights), weights, rtol=2e-3)
 
 
