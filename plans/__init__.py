@@ -5,6 +5,7 @@ from qw_bluesky.plans.alignment import align_coupler
 from qw_bluesky.plans.calibration import calibrate
 from qw_bluesky.plans.campaigns.plan import campaign
 from qw_bluesky.plans.core.recovery import Recovery
+from qw_bluesky.plans.delay import find_delay
 from qw_bluesky.plans.g2 import measure_g2
 from qw_bluesky.plans.generating import generate
 from qw_bluesky.plans.holding import hold
@@ -18,6 +19,7 @@ __all__ = [
     "apply_coin_table",
     "calibrate",
     "campaign",
+    "find_delay",
     "generate",
     "hold",
     "home",

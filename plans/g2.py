@@ -8,11 +8,12 @@ import numpy as np
 from bluesky import preprocessors
 from bluesky.utils import MsgGenerator
 
-from qw_bluesky.analysis.estimate import Count, NoLightError, has_light
-from qw_bluesky.analysis.g2 import Correlation
+from qw_bluesky.analysis.estimate import Count, NoLightError, has_light, no_light_text
+from qw_bluesky.analysis.g2 import Correlation, Timing
 from qw_bluesky.devices.abilities import TRIPLE_SIGNALS, check_tagging
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.devices.readout import Point
+from qw_bluesky.entropy.tags import Tags
 from qw_bluesky.files import positive
 from qw_bluesky.plans.core.context import find_bench
 from qw_bluesky.plans.core.counting import Counting, check_scan
@@ -43,7 +44,8 @@ def measure_g2(
 
     The plates send all the light that they can to one mode, the last if the layout allows. The
     coupler's fibre must lead to a beam splitter and two detectors. A counter with time tags gives
-    the curve, and one that only counts triples gives g2(0).
+    the curve, and one that only counts triples gives g2(0). It fails rather than report a value
+    for which a cable delay has moved the pairs out of the window.
 
     Parameters
     ----------
@@ -79,6 +81,7 @@ def measure_g2(
         tagged = False
     side = _DELAYS_EACH_SIDE if tagged else 0
     found = Correlation(np.arange(-side, side + 1) * max_delay_ns / _DELAYS_EACH_SIDE)
+    timing = Timing()
     mode, bright = yield from compute(lambda: _brightest_mode(bench.layout))
     setting = bench.moves(bench.setting(bright.table, bright.polarization))
     point = Point(bench.coupler.moves(mode), {"scan": 0, "mode": mode})
@@ -92,6 +95,11 @@ def measure_g2(
     def read_triples() -> list[int]:
         return [int(getattr(counter, name).get()) for name in TRIPLE_SIGNALS]
 
+    def add_tags(tags: Tags, window_ns: float) -> None:
+        found.add_tags(tags, window_ns)
+        timing.add(tags)
+        _refuse_off_peak(timing.fault(window_ns, final=False))
+
     def body() -> MsgGenerator[Outcome]:
         yield from set_tagging("split")
         counts: list[Count] = []
@@ -103,15 +111,22 @@ def measure_g2(
             [[count]], [extra] = counting.gates, counting.extras
             counts.append(count)
             if tagged:
-                yield from compute(partial(found.add_tags, extra, count.window_ns))
+                yield from compute(partial(add_tags, extra, count.window_ns))
             else:
                 both, second = extra
                 found.add(int(count.herald_singles), int(count.coincidences), [second], [both])
         if not has_light(counts):
-            raise NoLightError(f"No light at x = {mode}. Check the source and the beam.")
+            raise NoLightError(no_light_text(counts))
         if not found.first or not found.second[side]:
-            raise NoLightError("Only one detector sees light. Check the beam splitter.")
+            raise NoLightError(
+                "Only one detector sees pairs. Check the beam splitter, and its delay."
+            )
         g2, errors = found.g2()
+        fewer, more = sorted([found.first, found.second[side]])
+        if tagged:
+            _refuse_off_peak(timing.fault(counts[0].window_ns, final=True))
+        elif g2[side] + 2 * errors[side] > 0.5 and fewer < more / 2:
+            _refuse_off_peak(f"One detector has {fewer} coincidences and the other {more}")
         return {
             "kind": "g2",
             "g2_0": float(g2[side]),
@@ -129,6 +144,14 @@ def measure_g2(
         run.record(body()), set_tagging("off")
     )
     return result
+
+
+def _refuse_off_peak(fault: str | None) -> None:
+    if fault:
+        raise NoLightError(
+            f"{fault}, so g2 would be taken off the peak. Check the beam splitter, and measure "
+            "the cables' delay with find_delay or 'qw delay'."
+        )
 
 
 def _brightest_mode(layout: Layout) -> tuple[int, Training]:

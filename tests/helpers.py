@@ -113,3 +113,14 @@ def random_layout(seed):
             element["retardance_deg"] = rng.uniform(0, 360)
         elements.append(element)
     return steps, elements, {e["mount"]: rng.uniform(0, 180) for e in elements if "mount" in e}
+
+
+def without_tags(bench):
+    """Have a twin's counter refuse time tags, as most coincidence units would."""
+
+    def refuse(value):
+        if value != "off":
+            raise ValueError("it has no time tags.")
+        return value
+
+    bench.counter._accept_tagging = refuse

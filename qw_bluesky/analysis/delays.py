@@ -1,7 +1,6 @@
 """How much later one detector's clicks come than another's."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -118,9 +117,9 @@ def find_delay_peak(delays_ns: Floats, counts: Floats | Integers) -> DelayPeak |
     """The peak among counts in equal bins, or None if chance could have made the highest."""
     from scipy.special import kl_div  # slow to import
 
-    bins, mean = len(counts), float(counts.mean())
-    if bins < 3 or not mean:
+    if len(counts) < 3 or not counts.any():
         return None
+    bins, mean = len(counts), float(counts.mean())
     # The box of any width whose count is least likely by chance.
     surprise, size, start = 0.0, 1, 0
     for tried in np.unique(np.geomspace(1, max(bins // 8, 1), 24).round().astype(int)).tolist():
@@ -164,16 +163,14 @@ def _boxes(counts: Floats | Integers, size: int) -> Floats:
     return np.asarray(so_far[size:] - so_far[:-size])
 
 
-def sharpened(
-    peak: DelayPeak, delays_ns: Sequence[float], counts: Floats, window_ns: float
-) -> DelayPeak:
+def sharpened(peak: DelayPeak, delays_ns: Floats, counts: Floats, window_ns: float) -> DelayPeak:
     """`peak`, placed by the counts as a window slid across it in small, equal steps.
 
     They rise to a plateau as wide as the window, and only its two edges tell where the peak is.
     """
-    places, excess = np.array(delays_ns), counts - counts.min()
-    if len(places) < 3 or not excess.any():
+    if len(counts) < 3 or not np.ptp(counts):
         return peak
+    places, excess = delays_ns, counts - counts.min()
     step_ns = float(np.ptp(places)) / (len(places) - 1)
     plateau = float(np.median(excess[excess > 0.7 * excess.max()]))
     heights = excess / plateau

@@ -1,14 +1,18 @@
 """The heralded second-order correlation, from a herald and two detectors behind a splitter."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qw_bluesky.analysis.delays import Histogram, tick_of
 from qw_bluesky.compiled import compiled
 from qw_bluesky.entropy.tags import HERALD, SIGNAL, SPLIT, Tags
 from qw_bluesky.walk.arrays import Integers
+
+_MOST_MISSED = 0.1
 
 
 @dataclass
@@ -38,6 +42,37 @@ class Correlation:
         second, both = np.maximum(self.second, 1), np.maximum(self.both, 1)
         scale = self.heralds / (self.first * second.astype(np.float64))
         return scale * self.both, scale * both * np.sqrt(1 / both + 1 / second + 1 / self.first)
+
+
+class Timing:
+    """Whether the window lies on each of the two detectors' peaks of coincidences."""
+
+    def __init__(self) -> None:
+        self._histograms: list[Histogram] = []
+
+    def add(self, tags: Tags) -> None:
+        heralds = tags.times_ps[tags.channels == HERALD]
+        if not self._histograms:
+            self._histograms = [Histogram(tick_ps=tick_of(heralds)) for _ in range(2)]
+        for channel, histogram in zip((SIGNAL, SPLIT), self._histograms, strict=True):
+            histogram.restart()
+            histogram.add(heralds, tags.times_ps[tags.channels == channel])
+
+    def fault(self, window_ns: float, *, final: bool) -> str | None:
+        """What is wrong. Until the count is `final`, a peak that has not shown yet may come."""
+        for name, histogram in zip(("first", "second"), self._histograms, strict=True):
+            peak = histogram.peak()
+            if peak is None or peak.ambiguous:
+                if final:
+                    return f"The {name} detector shows no clear peak of pairs with the herald"
+                continue
+            best, seen = (histogram.within(at, window_ns) for at in (peak.delay_ns, 0))
+            if best - seen > max(_MOST_MISSED * min(best, peak.pairs), 4 * math.sqrt(best)):
+                return (
+                    f"The {name} detector's pairs lie {peak.delay_ns:+.1f} ns from the middle of "
+                    f"the {window_ns:g} ns window"
+                )
+        return None
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""``qw calibrate``, ``qw g2`` and ``qw robustness``."""
+"""``qw calibrate``, ``qw delay``, ``qw g2`` and ``qw robustness``."""
 
 from typing import Annotated
 
@@ -36,6 +36,28 @@ def calibrate(
             if not as_json:
                 print(f"\n{lab.runs[aligned['uid']]}\n")
         result = run_plan(lab, plans.calibrate(count_time=count_time, scans=scans))
+    print_run(lab, result, as_json, plot)
+
+
+def delay(
+    count_time: Annotated[
+        float | None, typer.Option(help="Seconds of each count, by default 1.")
+    ] = None,
+    max_delay_ns: Annotated[float, typer.Option(help="How far to look, to either side.")] = 200,
+    plot: options.Plot = None,
+    profile: options.Profile = "sim",
+    data: options.Data = None,
+    seed: options.Seed = None,
+    steps: options.TwinSteps = None,
+    realtime: options.Realtime = False,
+    as_json: options.Json = False,
+) -> None:
+    """Find the cables' delay. Later runs on the bench take it out."""
+    check_plot(plot)
+    with opened_lab(profile, data, seed, steps, realtime, quiet=as_json) as lab:
+        from qw_bluesky.plans import find_delay
+
+        result = run_plan(lab, find_delay(count_time=count_time, max_delay_ns=max_delay_ns))
     print_run(lab, result, as_json, plot)
 
 
@@ -101,4 +123,4 @@ def robustness(
         plot_robustness(spreads, plot)
 
 
-COMMANDS = (calibrate, g2, robustness)
+COMMANDS = (calibrate, delay, g2, robustness)

@@ -20,6 +20,7 @@ from qw_bluesky.archive.journal import Journal, data_folder
 from qw_bluesky.lab.assembly import assemble
 from qw_bluesky.lab.calibrations import restore_calibration
 from qw_bluesky.lab.campaigns import LabLedger
+from qw_bluesky.lab.delays import restore_delay
 from qw_bluesky.lab.engine import WhileWaiting, event_loop
 from qw_bluesky.lab.profile import Profile, load_profile
 from qw_bluesky.lab.runs import Runs
@@ -68,6 +69,7 @@ class Lab:
             journal.when_stored.append(Index(journal).add)
             self.runs = Runs(journal, self.bench)
             restore_calibration(self.bench, self.runs)
+            restore_delay(self.bench, self.runs)
             self._catalog: Catalog | SharedCatalog
             self._catalog, copier = _catalog_and_copier(self.data_dir, shared)
             for each in (self._catalog, copier, journal):

@@ -66,6 +66,7 @@ _BUILT_IN = [
     _ours("hold", "hold"),
     _ours("calibration", "calibrate"),
     _ours("alignment", "align_coupler"),
+    _ours("delay", "find_delay", rows=_display("delay:rows"), summary=_display("delay:summary")),
     _ours("g2", "measure_g2", rows=_display("g2:rows"), summary=_display("g2:summary")),
     _ours("random", "generate"),
     Kind("homing", ["qw_bluesky.plans:home"]),

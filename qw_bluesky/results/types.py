@@ -103,6 +103,31 @@ class CalibrationResult(RunResult, Measurement):
     alignment_uid: str | None
 
 
+class DelayPeakResult(TypedDict):
+    """One detector's peak of coincidences, and the curve around it."""
+
+    detector: str
+    delay_ns: float
+    error_ns: float
+    width_ns: float
+    rival: float
+    delays_ns: list[float]
+    counts: list[int]
+
+
+class DelayResult(RunResult):
+    """From `find_delay`."""
+
+    kind: Literal["delay"]
+    delay_ns: float | list[float]
+    split_delay_ns: float | None
+    suggested_window_ns: float
+    way: Literal["tags", "sweep"]
+    applied: bool
+    peaks: list[DelayPeakResult]
+    unlit: list[str]
+
+
 class G2Result(RunResult):
     """From `measure_g2`."""
 

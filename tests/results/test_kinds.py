@@ -27,6 +27,7 @@ def test_every_plan_returns_the_keys_of_its_type():
         plans.measure: {"table": CoinTable([22.5])},
         plans.align_coupler: {},
         plans.calibrate: {"scans": 45},
+        plans.find_delay: {"count_time": 0.02},
         plans.measure_g2: {"count_time": 0.02},
         plans.hold: {"target": "uniform", "duration_h": 0.01, "refine": 0},
         plans.generate: {"target": "uniform", "count": 8, "format": "bits", "output": len},

@@ -17,9 +17,12 @@ def _headline(result: G2Result) -> str:
 
 
 def text(result: G2Result) -> str:
+    doubt = ""
+    if len(result["delays_ns"]) == 1 and result["g2_0"] > 0.5:
+        doubt = " A wrong delay on both detectors would also give this. Check it with 'qw delay'."
     return (
         f"{_headline(result)}, from {result['triples']} triples and {result['heralds']} heralds "
-        f"in {result['counting_s']:g} s."
+        f"in {result['counting_s']:g} s.{doubt}"
     )
 
 
