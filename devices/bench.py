@@ -10,10 +10,18 @@ from typing import Any
 import numpy as np
 
 from qw_bluesky.analysis.calibration import Calibration
+from qw_bluesky.devices.briefing import Briefing
 from qw_bluesky.devices.clock import Clock, WallClock
 from qw_bluesky.devices.composites import AWP, Coupler
 from qw_bluesky.devices.counter import SIGNALS
-from qw_bluesky.devices.moves import HALF_TURN_DEG, Move, Positioner, check_value, limits_of
+from qw_bluesky.devices.moves import (
+    HALF_TURN_DEG,
+    Move,
+    Positioner,
+    check_value,
+    is_by_hand,
+    limits_of,
+)
 from qw_bluesky.devices.readout import ArrayReadout, CouplerReadout, Readout
 from qw_bluesky.files import positive
 from qw_bluesky.results.types import AlignmentResult, CalibrationResult
@@ -96,7 +104,7 @@ class Bench:
         self.stage, self.counter = stage, counter
         self.awp = AWP(awp, self.turn, self._awp_angles_deg)
         self.coupler = Coupler(stage, self.mode_positions_mm, self.slide)
-        self.readout: Readout = CouplerReadout(self.coupler, self.steps)
+        self.readout: Readout = CouplerReadout(self.coupler, self.steps, is_by_hand(counter))
         if stage is None:
             self.readout = ArrayReadout(getattr(counter, "name", ""), self.steps)
         _check_devices(self.axes, counter, {*SIGNALS, *self.readout.signals})
@@ -115,6 +123,7 @@ class Bench:
         self.alignment: str | None = None
         #: The setting of `waiting_for_source`.
         self.source_wait_s = 0.0
+        self.briefing = Briefing(self.devices, stage, counter, self.mode_positions_mm)
         self.clock = clock or WallClock()
         self.simulated = simulated or any(map(_is_simulated, self.devices))
         self.metadata = dict(metadata or {})
@@ -132,12 +141,12 @@ class Bench:
     @property
     def plates_by_hand(self) -> bool:
         """Whether a person turns any of the plates, the AWP's included."""
-        return any(map(_is_by_hand, [*self.walk_mounts, *self.awp.axes]))
+        return any(map(is_by_hand, [*self.walk_mounts, *self.awp.axes]))
 
     @property
     def stage_by_hand(self) -> bool:
         """Whether a person moves the coupler."""
-        return _is_by_hand(self.stage)
+        return is_by_hand(self.stage)
 
     @property
     def gates_a_scan(self) -> int:
@@ -368,10 +377,6 @@ def _check_devices(axes: Sequence[Positioner], counter: Positioner, signals: set
     name, uses = collections.Counter(device.name for device in [*axes, counter]).most_common(1)[0]
     if uses > 1:
         raise ValueError(f"{uses} devices are named {name!r}. Give each role its own device.")
-
-
-def _is_by_hand(device: object) -> bool:
-    return getattr(device, "by_hand", False) is True
 
 
 def _is_simulated(device: object) -> bool:

@@ -44,7 +44,8 @@ class Move:
 
     def confirm(self, position: float) -> None:
         """Note where the move ended, or raise. A stopped motor can report success."""
-        if not self.miss(position) <= self.tolerance + 1e-9:
+        is_believed = is_by_hand(self.device) and math.isfinite(position)
+        if not (is_believed or self.miss(position) <= self.tolerance + 1e-9):
             unit = "deg" if self.is_plate else "mm"
             raise DeviceError(
                 f"{self.device.name} was sent to {self.target:g} {unit} but stands at "
@@ -70,6 +71,11 @@ def start_moves(moves: Sequence[Move], positions: Sequence[float]) -> tuple[list
         needed.append(move)
         forget_arrival(move.device)
     return run_ups, needed
+
+
+def is_by_hand(device: object) -> bool:
+    """Whether a person works a device. Each use costs their time, and their word is believed."""
+    return getattr(device, "by_hand", False) is True
 
 
 def forget_arrival(device: Positioner) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qw_bluesky.analysis.estimate import Count, NoLightError
+from qw_bluesky.analysis.estimate import STEADY_HZ, Count, NoLightError
 from qw_bluesky.devices.abilities import ARRAY_SIGNALS
 from qw_bluesky.devices.composites import Coupler
 from qw_bluesky.devices.counter import SIGNALS
@@ -46,14 +46,17 @@ class CouplerReadout:
     signals: tuple[str, ...] = SIGNALS
     dimension = "mode"
 
-    def __init__(self, coupler: Coupler, steps: int) -> None:
-        self._coupler, self._steps = coupler, steps
+    def __init__(self, coupler: Coupler, steps: int, is_typed: bool = False) -> None:
+        self._coupler, self._steps, self._is_typed = coupler, steps, is_typed
 
     def points(self) -> list[Point]:
         return [Point(self._coupler.moves(x), {"mode": x}) for x in positions(self._steps)]
 
     def counts(self, values: Sequence[ArrayLike]) -> list[Count]:
-        return [Count(*np.array(values, dtype=np.float64).tolist())]
+        count = Count(*np.array(values, dtype=np.float64).tolist())
+        if self._is_typed and not (count.herald_singles or count.signal_singles):
+            return [count._replace(herald_singles=STEADY_HZ * count.count_time_s)]
+        return [count]
 
 
 class ArrayReadout:

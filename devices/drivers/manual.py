@@ -1,26 +1,34 @@
-"""Plates and a coupler that are set by hand."""
+"""Plates and a coupler that are set by hand, and a counter that is read by eye."""
 
 import asyncio
 import contextlib
 import functools
-import inspect
 import math
-import os
 import re
-import select
-import sys
 import threading
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from ophyd.status import StatusBase
 from pydantic import Field, PositiveFloat
 
 from qw_bluesky.devices.axis import Axis, Stage, WavePlate
+from qw_bluesky.devices.briefing import Briefing
+from qw_bluesky.devices.counter import Counter
 from qw_bluesky.devices.drivers.kit.instrument import Job
 from qw_bluesky.devices.drivers.kit.motor import Roles
+from qw_bluesky.devices.drivers.kit.operator import ask
 from qw_bluesky.devices.moves import DeviceError
+from qw_bluesky.devices.sim.mechanics import Mechanism
+from qw_bluesky.devices.sim.twin import Twin
 
-_TOLERANCE = "How far from its target the operator's reading may be."
+_TOLERANCE = "A typed reading further than this from its target gets a second question."
+_CONFIRMATIONS = ("", "y", "yes", "ok", "done")
+_COUNTS_WANTED = {
+    None: "Type the coincidences, then if you can the signal and herald singles, or 'stop': ",
+    True: "Type the coincidences, the signal singles and the herald singles, or 'stop': ",
+    False: "Type the coincidences, or 'stop': ",
+}
 _GATHER_S = 0.1
 _Dials = dict["_Manual", float]
 
@@ -88,29 +96,48 @@ class _Operator:
 
 
 def _converse(dials: _Dials, job: Job) -> _Dials:
-    width = max(len(axis.name) for axis in dials)
-    lines = [f"  {axis.name:{width}}  {dial:8.6g} {axis.egu}" for axis, dial in dials.items()]
-    first, dial = next(iter(dials.items()))
-    how = f"Press Enter when done, type what a dial reads ({first.name}={dial:g}), or 'stop': "
-    question = "\n".join(["", "Set by hand:", *lines, how])
-    while True:
+    """Ask until every dial is confirmed. A far reading is believed when it is typed twice."""
+    first = next(iter(dials))
+    briefing = first.briefing
+    is_peaking = any(isinstance(axis, Stage) for axis in dials)
+    live = briefing.live_rate if briefing and briefing.has_live_rate and is_peaking else None
+    lines = ["", *(briefing.opening() if briefing else []), "Set by hand:", *_listed(dials)]
+    found, asked, doubted = dict(dials), dials, _Dials()
+    for axis, dial in dials.items():
+        axis.turn_twin(dial)
+    while asked:
+        axis, dial = next(iter(asked.items()))
+        how = f"Press Enter when done, type what a dial reads ({axis.name}={dial:g}), or 'stop': "
         try:
-            answer = _ask_operator(question, job)
-        except (EOFError, OSError, RuntimeError):
-            raise DeviceError("there is no operator to ask. Run this at a terminal.") from None
-        job.check()
-        try:
-            return dials | _readings(answer, dials)
+            typed = _readings(ask("\n".join([*lines, how]), job, live), asked)
         except ValueError as error:
-            question = f"{error} {how}"
+            lines = [str(error)]
+            continue
+        typed = {axis: axis.nearest(value, dials[axis]) for axis, value in typed.items()}
+        found |= asked | typed
+        doubted = {
+            axis: value
+            for axis, value in typed.items()
+            if abs(value - dials[axis]) > axis.tolerance + 1e-9 and value != doubted.get(axis)
+        }
+        asked = {axis: dials[axis] for axis in doubted}
+        far = ", ".join(f"{axis.name}={value:g}" for axis, value in doubted.items())
+        lines = [f"That is far off: {far}. If it must stay so, type it again. Or else set:"]
+        lines += _listed(asked)
+    return found
+
+
+def _listed(dials: _Dials) -> list[str]:
+    width = max((len(axis.name) for axis in dials), default=0)
+    return [
+        f"  {axis.name:{width}}  {dial:8.6g} {axis.egu}  {axis.remark(dial)}".rstrip()
+        for axis, dial in dials.items()
+    ]
 
 
 def _readings(answer: str, dials: _Dials) -> _Dials:
-    answer = answer.strip().lower()
-    if answer in ("", "y", "yes", "ok", "done"):
+    if answer in _CONFIRMATIONS:
         return {}
-    if answer in ("stop", "abort", "n", "no", "q", "quit"):
-        raise DeviceError("the operator declined the move.")
     # A comma between digits is a decimal comma, and any other separates.
     text = re.sub(r"\s*[=:]\s*", "=", re.sub(r"(?<=\d),(?=\d)", ".", answer))
     words, by_name = re.findall(r"[^\s,;]+", text), {axis.name.lower(): axis for axis in dials}
@@ -138,18 +165,16 @@ class _Manual(Axis):
     #: The operator takes up the play.
     backlash_deg = 0.0
     can_home = False
+    briefing: Briefing | None = None
     _asked_for = math.nan
+    _mechanism: Mechanism | None = None
 
     def __init__(self, *, name: str, **options: Any) -> None:
         super().__init__(name=name, **options)
         self._dial = math.nan
 
     def set(self, *args: Any, **kwargs: Any) -> StatusBase:
-        """As a status with no progress bar, which would be drawn over the question."""
-        move, status = super().set(*args, **kwargs), StatusBase()
-        status.device = self
-        move.add_callback(functools.partial(_copy_outcome, status))
-        return status
+        return _without_bar(super().set(*args, **kwargs), self)
 
     def close(self) -> None:
         self.stop()
@@ -171,14 +196,39 @@ class _Manual(Axis):
         if isinstance(answer, Exception):
             self.forget_position()
             return self._fail_move(DeviceError(f"{self.name}: {answer}"))
-        if self.egu == "deg":
-            answer = dial + math.remainder(answer - dial, 360)  # a dial shows -10 as 350
+        self.turn_twin(answer)
         self._report(answer)
-        if abs(answer - dial) > getattr(self.options, f"tolerance_{self.egu}"):
-            wrong = f"was to be set to {dial:g} {self.egu}, but its dial reads {answer:g}."
-            return self._fail_move(DeviceError(f"{self.name} {wrong}"))
         self._asked_for = dial
         self._done_moving()
+
+    @property
+    def tolerance(self) -> float:
+        return float(getattr(self.options, f"tolerance_{self.egu}"))
+
+    def nearest(self, reading: float, dial: float) -> float:
+        """What a typed reading means, when `dial` was asked for."""
+        return reading
+
+    def remark(self, dial: float) -> str:
+        return ""
+
+    def rehearse_on(self, twin: Twin, mechanism: Mechanism) -> None:
+        """From now on, have one of a twin's mechanisms follow what the operator confirms."""
+        self._mechanism, self.simulated = mechanism, True
+        twin.seat(mechanism, self.zero_offset.get())
+
+    def turn_twin(self, dial: float) -> None:
+        if self._mechanism and dial != self._mechanism.dial:
+            self._mechanism.turn(dial - self._mechanism.backlash)  # the operator takes up the play
+            self._mechanism.turn(dial)
+
+
+def _without_bar(work: StatusBase, device: object) -> StatusBase:
+    """`work` as a status with no progress bar, which would be drawn over the question."""
+    status = StatusBase()
+    status.device = device
+    work.add_callback(functools.partial(_copy_outcome, status))
+    return status
 
 
 def _copy_outcome(status: StatusBase, move: StatusBase) -> None:
@@ -196,6 +246,9 @@ class ManualPlate(_Manual, WavePlate):
 
         tolerance_deg: PositiveFloat = Field(1.0, description=_TOLERANCE)
 
+    def nearest(self, reading: float, dial: float) -> float:
+        return round(dial + math.remainder(reading - dial, 360), 9)  # a dial shows -10 as 350
+
 
 class ManualStage(_Manual, Stage):
     """A coupler that is moved by hand."""
@@ -205,41 +258,98 @@ class ManualStage(_Manual, Stage):
 
         tolerance_mm: PositiveFloat = Field(0.1, description=_TOLERANCE)
 
+    def remark(self, dial: float) -> str:
+        return self.briefing.mode_at(self._position_at(dial)) if self.briefing else ""
 
-manual = Roles("Plates and a coupler that are set by hand", ManualPlate, ManualStage)
+
+class ManualCounter(Counter):
+    """A counter whose display is read by eye, and typed in."""
+
+    identity = "read by eye"
+    by_hand = True
+    briefing: Briefing | None = None
+    _twin: Twin | None = None
+    _job: Job | None = None
+    #: Whether this run's counts come with singles. A scan cannot mix the two.
+    _with_singles: bool | None = None
+
+    def rehearse_on(self, twin: Twin) -> None:
+        """From now on, offer what a twin would have counted."""
+        self._twin, self.simulated = twin, True
+
+    def stage(self) -> Any:
+        self._with_singles = None
+        return super().stage()
+
+    def trigger(self) -> StatusBase:
+        """Ask for one gate's counts."""
+        return _without_bar(super().trigger(), self)
+
+    def close(self) -> None:
+        self._drop_gate()
+
+    def _open_gate(self, length_s: float, progress: Callable[[float], None]) -> None:
+        def done(typed: _Typed) -> None:
+            self._with_singles = len(typed.counts) > 1
+            self.count_time.put(typed.length_s or length_s)
+            self._close_gate(*[*typed.counts, 0, 0][:3])
+
+        def failed(error: Exception) -> None:
+            self._fail_gate(DeviceError(f"{self.name}: {error}"))
+
+        self._job = job = Job()
+        job.start(lambda: self._ask(length_s, job), done, failed, daemon=True)
+
+    def _halt(self) -> None:
+        if self._job:
+            self._job.cancel()
+
+    def _ask(self, length_s: float, job: Job) -> "_Typed":
+        briefing, offered = self.briefing, ""
+        where = briefing.mode_at() if briefing else ""
+        lines = ["", *(briefing.opening() if briefing else [])]
+        lines.append(f"Count for {length_s:.3g} s {where}".rstrip() + ".")
+        if twin := self._twin:
+            counts = twin.count(twin.clock.elapsed_s(), length_s, self.window_ns.get(), 0)
+            twin.clock.spend(length_s, lambda _: None, lambda: None)
+            offered = " ".join(map(str, counts[: 1 if self._with_singles is False else 3]))
+            lines.append(f"The twin's counter shows {offered}. Enter takes that.")
+        while True:
+            answer = ask("\n".join([*lines, _COUNTS_WANTED[self._with_singles]]), job)
+            try:
+                typed = _typed_counts(answer or offered)
+            except ValueError as error:
+                lines = [str(error)]
+                continue
+            if self._with_singles in (None, len(typed.counts) > 1):
+                return typed
+            lines = ["The counts of one run must all have singles, or all have none."]
 
 
-def _ask_operator(question: str, job: Job) -> str:
-    """One line from the operator. Raises EOFError if there is nobody to ask.
+class _Typed(NamedTuple):
+    counts: list[int]
+    #: The time really counted for, if that was typed too.
+    length_s: float | None
 
-    A thread left waiting in `input` would take the next line typed at the shell, so the process's
-    own standard input is read only once it has something.
-    """
-    own = inspect.isbuiltin(input) and sys.stdin is sys.__stdin__
-    if not own or sys.stdin is None or (sys.platform == "win32" and not sys.stdin.isatty()):
-        return input(question)  # a notebook, or a script's own answers
-    if sys.platform == "win32":
-        import msvcrt
 
-        while msvcrt.kbhit():
-            msvcrt.getwch()
-        print(question, end="", flush=True)
-        while not msvcrt.kbhit():
-            job.sleep(0.05)
-        return input()
-    else:
-        import termios
+def _typed_counts(answer: str) -> _Typed:
+    """One count or three, and perhaps a time such as ``10 s``."""
+    timed = re.fullmatch(r"(.*?)[\s;,]+(?:in\s+)?(\d{1,6}(?:\.\d+)?)\s*s", answer)
+    words = re.split(r"\s*;\s*|,?\s+", timed[1] if timed else answer)
+    # 120,450,300 might be one number or three.
+    thousands = r"\d{1,3}(,\d{3})+" if len(words) > 1 else r"\d{1,3},\d{3}"
+    readable = all(re.fullmatch(rf"\d{{1,15}}|{thousands}", word) for word in words)
+    if not readable or len(words) not in (1, 3) or (timed and not float(timed[2])):
+        raise ValueError(f"Cannot read {answer[:40]!r}. Type whole numbers, with spaces between.")
+    counts = [int(word.replace(",", "")) for word in words]
+    if counts[0] > min(counts):
+        raise ValueError("The coincidences come first, and cannot be more than the singles.")
+    return _Typed(counts, float(timed[2]) if timed else None)
 
-        if sys.stdin.isatty():  # a second Enter must not confirm a list that nobody has seen
-            termios.tcflush(sys.stdin, termios.TCIFLUSH)
-        print(question, end="", flush=True)
-        line = b""
-        while not line.endswith(b"\n"):
-            ready = select.select([sys.stdin], [], [], 0.05)[0]
-            job.check()
-            if ready:
-                byte = os.read(sys.stdin.fileno(), 1)
-                if not (byte or line):
-                    raise EOFError
-                line += byte or b"\n"
-        return line.decode(errors="replace")
+
+manual = Roles(
+    "Plates, a coupler and a counter that are worked by hand",
+    ManualPlate,
+    ManualStage,
+    counter=ManualCounter,
+)

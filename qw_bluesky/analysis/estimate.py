@@ -14,6 +14,8 @@ from qw_bluesky.walk.metrics import eq8
 # A count with fewer heralds than this fraction of the scan's best has lost the source.
 DROPOUT = 0.1
 _FEWEST_HERALDS = 50  # in a count, to tell a dropout from chance
+#: Stands in for heralds that were not counted: steady, and so many that the errors are Poisson's.
+STEADY_HZ = 1e18
 # Rates that dark counts, and stray light, seldom reach.
 _DARK_HZ, _STRAY_HZ = 1e3, 2e4
 # Near the target the line of candidates is itself mostly noise, and 2.5 % tails cover only 92 %.
@@ -190,6 +192,8 @@ def no_light_text(counts: Sequence[Count]) -> str:
         f"{sum(count.accidentals for count in counts):.1f}, and {np.mean(heralds / time_s):.3g} "
         "heralds/s"
     )
+    if np.mean(heralds / time_s) > STEADY_HZ / 2:
+        return f"No light: {coincidences.sum():.0f} coincidences. Check the source, beam and delay."
     if has_bright_singles(counts):
         return (
             f"No light in coincidence: {seen}. The signal has up to {max(singles / time_s):.3g} "

@@ -7,6 +7,7 @@ from typing import Any
 from qw_bluesky.devices import Bench
 from qw_bluesky.devices.abilities import ARRAY_SIGNALS
 from qw_bluesky.devices.drivers.kit.instrument import ConnectError, Instrument, claim
+from qw_bluesky.devices.drivers.manual import ManualCounter, ManualPlate, ManualStage
 from qw_bluesky.devices.factory import build
 from qw_bluesky.devices.sim.twin import Twin
 from qw_bluesky.lab.profile import DeviceEntry, Entries, Profile, entries
@@ -82,6 +83,8 @@ def arrange(
     counter = devices[planned.counter.name]
     if profile.stage is None and not hasattr(counter, ARRAY_SIGNALS[0]):
         raise ValueError(f"a stage is required, since {counter.name} is not a detector array.")
+    if twin and (planned.counter.is_twin or isinstance(counter, ManualCounter)):
+        _rehearse(twin, planned, devices)
     bench = Bench(
         layout=profile.optics,
         mounts=mounts,
@@ -105,3 +108,12 @@ def arrange(
     if twin:
         twin.mode_positions_mm = bench.mode_positions_mm  # an alignment rewrites it in place
     return bench
+
+
+def _rehearse(twin: Twin, planned: Entries, devices: dict[str, Any]) -> None:
+    """Join what is worked by hand to the twin whose light is counted."""
+    for name, entry in planned.axes().items():
+        if isinstance(device := devices[entry.name], ManualPlate | ManualStage):
+            device.rehearse_on(twin, twin.cables[name])
+    if isinstance(counter := devices[planned.counter.name], ManualCounter):
+        counter.rehearse_on(twin)

@@ -160,18 +160,22 @@ class Roles:
         The two classes. A profile chooses by where the entry stands, and `create` by ``role=``.
     is_stage
         Tells from the name and options, when neither ``role=`` nor the options' units do.
+    counter
+        A third class, if the name also stands for a counter.
     """
 
     summary: str
     plate: type
     stage: type
     is_stage: Callable[[str, Mapping[str, Any]], bool] = lambda name, options: False
+    counter: type | None = None
 
     def __call__(self, *, name: str, role: str | None = None, **options: Any) -> Any:
         if role is None:
             units = {word for key in options for word in folded(key).split("_")}
             stage = "mm" in units or ("deg" not in units and self.is_stage(name, options))
             role = "stage" if stage else "plate"
-        if role not in ("plate", "stage"):
-            raise ValueError(f"{name}: role must be 'plate' or 'stage', not {role!r}.")
+        roles = ["plate", "stage", *(["counter"] if self.counter else [])]
+        if role not in roles:
+            raise ValueError(f"{name}: role must be {' or '.join(map(repr, roles))}, not {role!r}.")
         return getattr(self, role)(name=name, **options)
