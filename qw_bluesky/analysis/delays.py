@@ -130,7 +130,7 @@ def find_delay_peak(delays_ns: Floats, counts: Floats | Integers) -> DelayPeak |
         return None
 
     low, high = max(start - size // 2 - 1, 0), min(start + size + size // 2 + 1, bins)
-    rest = np.concatenate([counts[:low], counts[high:]])
+    rest = np.concatenate([counts[:low], counts[high:]]).astype(np.float64)
     # The median passes under a pulsed pump's peaks.
     floor = float(np.median(_boxes(rest, min(size, len(rest))))) / size if len(rest) else 0.0
     excess, places = counts[low:high] - floor, delays_ns[low:high]
