@@ -56,9 +56,9 @@ def kills(folder: Path) -> None:
             process.kill()
     print(f"{KILLS} kills: {finish(qw, data, JOBS)}")
     with open_lab("sim", data) as lab:
-        killed = lab.runs.entries(status="abort", last=3)  # the catalog takes seconds for each
+        killed = lab.runs.entries(status="abort")
         assert {lab.db[run.uid].stop["exit_status"] for run in killed} == {"abort"}
-    print(f"The last {len(killed)} killed runs open in databroker.")
+    print(f"The {len(killed)} killed runs open in databroker.")
 
 
 def full_disk(folder: Path) -> None:

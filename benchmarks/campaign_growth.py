@@ -1,7 +1,4 @@
-"""Whether memory and time per job grow over a campaign of 1,000 jobs.
-
-The catalog's process is left out: it falls far behind a twin, and no job waits for it.
-"""
+"""Whether memory and time per job grow over a campaign of 1,000 jobs."""
 
 import statistics
 import sys

@@ -14,7 +14,6 @@ import time
 from pathlib import Path
 
 from qw_bluesky import open_lab, open_runs
-from qw_bluesky.archive.catalog import copier
 from qw_bluesky.plans import train_and_measure
 
 TARGETS = ("uniform", "gaussian", "binomial", "triangular")
@@ -71,7 +70,6 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=2000)
     many = parser.parse_args().runs
-    copier._DELAY_S = 86400  # searches do not use the catalog, and filling it would take a core
     with tempfile.TemporaryDirectory() as root:
         small, large = Path(root, "small"), Path(root, "large")
         fill(small, 200)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from qw_bluesky.display.robustness import plot_robustness
+    from qw_bluesky.lab.databases import open_db
     from qw_bluesky.lab.randomness import WalkRandom, random_bytes, random_symbols
     from qw_bluesky.lab.runs import open_runs
     from qw_bluesky.lab.session import open_lab
@@ -32,6 +33,7 @@ __all__ = [
     "classical_fidelity",
     "coin_plates",
     "fidelity",
+    "open_db",
     "open_lab",
     "open_runs",
     "plot_robustness",
@@ -46,6 +48,7 @@ __all__ = [
 # Names load on first use, so that the numerics never wait for Bluesky or Tiled.
 _HOMES = dict.fromkeys(__all__, "walk") | {
     **dict.fromkeys(("WalkRandom", "random_bytes", "random_symbols"), "lab.randomness"),
+    "open_db": "lab.databases",
     "open_lab": "lab.session",
     "open_runs": "lab.runs",
     "plot_robustness": "display.robustness",

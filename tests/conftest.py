@@ -10,7 +10,7 @@ from bluesky import RunEngine
 from hypothesis import settings
 
 from qw_bluesky import open_lab
-from qw_bluesky.archive.catalog import background, copier
+from qw_bluesky.archive.catalog import background
 from qw_bluesky.cli import main
 from qw_bluesky.plans import NoLightError, train_and_measure
 
@@ -47,7 +47,6 @@ def _own_folders(tmp_path, monkeypatch):
     monkeypatch.setenv("QW_DATA", str(tmp_path / "data"))
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
     monkeypatch.setattr(platformdirs, "user_cache_path", lambda *_: tmp_path / "cache")
-    monkeypatch.setattr(copier, "_DELAY_S", 3600)  # only the tests of it pay for its process
     monkeypatch.setattr(background, "NICENESS", 0)  # or other tests' load would starve it
     monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.delenv("QW_PROFILE", raising=False)

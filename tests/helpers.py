@@ -124,3 +124,14 @@ def without_tags(bench):
         return value
 
     bench.counter._accept_tagging = refuse
+
+
+def assert_same_through_tiled(header, tiled_header):
+    """Each table equals the one that databroker's own Broker makes, whose times are in UTC."""
+    import pandas
+
+    assert header.stream_names == tiled_header.stream_names
+    for stream in header.stream_names:
+        ours, theirs = header.table(stream, timezone="UTC"), tiled_header.table(stream)
+        # Its order of columns changes from one process to the next.
+        pandas.testing.assert_frame_equal(ours, theirs, check_like=True, check_exact=True)

@@ -86,7 +86,8 @@ def as_text(runs: Sequence[Record], kind: str, stream: str | None = None) -> str
         | {"streams": {name: run.events(name) for name in run.streams}}
         for run in runs
     ]
-    return json.dumps(finite(whole[0] if len(whole) == 1 else whole), allow_nan=False) + "\n"
+    content = finite(whole[0] if len(whole) == 1 else whole)
+    return json.dumps(content, allow_nan=False, default=str) + "\n"
 
 
 def finite(value: Any) -> Any:
@@ -111,7 +112,8 @@ def csv_text(rows: Iterable[Mapping[str, Any]], header: Iterable[str] = ()) -> s
 def _cell(value: Any) -> Any:
     if value is None or isinstance(value, int | float):
         return value
-    text = json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else str(value)
+    is_nested = isinstance(value, list | dict)
+    text = json.dumps(value, ensure_ascii=False, default=str) if is_nested else str(value)
     # A spreadsheet would run these as formulas, in quotes or not. Some split cells at ';'.
     return re.sub(r"^(?=\s*[-=+@]|[\t\r])|(?<=;)(?=[=@])", "'", text)
 

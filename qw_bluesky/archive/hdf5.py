@@ -35,7 +35,7 @@ def _write_run(group: h5py.Group, run: Record) -> None:
     streams = group.create_group("streams")
     for name in run.streams:
         events = run.events(name)
-        columns = {key: [event.get(key) for event in events] for key in events[0]}
+        columns = {key: [event.get(key) for event in events] for key in (events or [{}])[0]}
         _fill(streams.create_group(_name(name)), columns, run.data_keys.get(name, {}))
 
 
@@ -55,8 +55,8 @@ def _storable(value: object) -> np.ndarray:
     """An array of numbers or of text. What is ragged, mixed or too large for one becomes JSON."""
     with contextlib.suppress(ValueError, OverflowError):
         array, items = np.asarray(value), np.asarray(value, dtype=object)
-        if array.dtype.kind in "biuf":
+        if array.dtype.kind in "biufc":
             return array
         if all(isinstance(item, str) and b"\0" not in item.encode() for item in items.flat):
             return items.astype(h5py.string_dtype())
-    return np.array(json.dumps(value), dtype=h5py.string_dtype())
+    return np.array(json.dumps(value, default=str), dtype=h5py.string_dtype())

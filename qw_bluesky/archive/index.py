@@ -16,7 +16,7 @@ from qw_bluesky.archive.record import Record
 from qw_bluesky.archive.run_file import RunFile
 
 # The number goes up whenever an entry or a fact changes, so that releases can share a folder.
-_NAME = "index-2.db"
+_NAME = "index-3.db"
 _SCHEMA = """
 BEGIN IMMEDIATE;
 CREATE TABLE IF NOT EXISTS runs (
@@ -25,11 +25,16 @@ CREATE TABLE IF NOT EXISTS runs (
 );
 CREATE INDEX IF NOT EXISTS in_order ON runs (scan_id, name, time, fidelity, facts);
 CREATE INDEX IF NOT EXISTS unsettled ON runs (name) WHERE NOT settled;
+CREATE TABLE IF NOT EXISTS having_fact (
+    fact INT, scan_id INT, PRIMARY KEY (fact, scan_id)
+) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS listed (stamp TEXT);
 PRAGMA user_version = 1;
 COMMIT;
 """
 _BATCH = 200
+# Runs with a fact that fewer than this have are looked up. Commoner ones are soon met in order.
+_RARE = 500
 log = logging.getLogger(__name__)
 
 
@@ -51,7 +56,7 @@ class Index:
         self.search(Query(last=1))
 
     def search(self, query: Query) -> list[tuple[Entry, RunFile]]:
-        """The runs that match, newest first."""
+        """The runs that match, newest first unless the query says otherwise."""
         if not self._journal.folder.is_dir():
             return []
         for path in self._places():
@@ -81,9 +86,15 @@ class Index:
         for alternatives in query.facts:
             tests.append(" OR ".join("instr(facts, ?)" for _ in alternatives) or "0")
             values.extend(alternatives)
+        if rare := _rarest(db, query.facts):
+            tests.append(f"scan_id IN ({_having(rare)})")
+        order, beyond = ("ASC", ">") if query.oldest_first else ("DESC", "<")
+        if query.after:
+            tests.append(f"(scan_id, name) {beyond} (?, ?)")
+            values += [query.after.scan_id, query.after.path.name]
         select = (
             f"SELECT name, stamp, entry FROM runs WHERE ({') AND ('.join(tests)}) "
-            "ORDER BY scan_id DESC, name DESC LIMIT ?"
+            f"ORDER BY scan_id {order}, name {order} LIMIT ?"
         )
         checked: set[str] = set()
         while True:  # a file that was changed in place leaves no mark on its folder
@@ -119,17 +130,21 @@ class Index:
             rows = [self._row(name) for name in ordered[first : first + _BATCH]]
             with db:  # the files are read first, so that the lock is brief
                 db.executemany("REPLACE INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
+                # What is out of date here does no harm, since a search also reads the run's row.
+                pairs = [(int(f, 16), row[1]) for row in rows for f in str(row[6]).split()]
+                db.executemany("INSERT OR IGNORE INTO having_fact VALUES (?, ?)", pairs)
 
     def _row(self, name: str) -> tuple[object, ...]:
         file, stamp = self._journal.file(name), self._stamp(name)
         try:
-            entry = Entry.of(Record(file.documents()))
+            run = Record(file.documents())
+            entry = Entry.of(run)
         except Exception as error:  # whatever is wrong with one run must not hide the others
             if stamp and name not in self._warned:
                 self._warned.add(name)
                 log.warning("Run %d is left out: %s", file.scan_id, error)
             return name, file.scan_id, stamp, False, None, None, "", ""
-        settled, words = entry.status != "running", " ".join(facts(entry))
+        settled, words = entry.status != "running", " ".join(facts(entry, run.start))
         content = json.dumps(vars(entry))
         return name, file.scan_id, stamp, settled, entry.time, entry.fidelity, words, content
 
@@ -139,6 +154,20 @@ class Index:
         except OSError:
             return ""
         return f"{found.st_size} {found.st_mtime_ns}"
+
+
+def _having(alternatives: set[str]) -> str:
+    listed = ", ".join(str(int(fact, 16)) for fact in alternatives)
+    return f"SELECT scan_id FROM having_fact WHERE fact IN ({listed})"
+
+
+def _rarest(db: sqlite3.Connection, wanted: list[set[str]]) -> set[str] | None:
+    rarest, fewest = None, _RARE
+    for each in wanted:
+        (count,) = db.execute(f"SELECT count(*) FROM ({_having(each)} LIMIT {fewest})").fetchone()
+        if count < fewest:
+            rarest, fewest = each, count
+    return rarest
 
 
 @contextlib.contextmanager

@@ -14,6 +14,7 @@ from datetime import date, datetime, timedelta
 from typing import Any
 
 from qw_bluesky.archive.entry import BULKY, Entry, leaves
+from qw_bluesky.archive.run_file import RunFile
 from qw_bluesky.files import between, suggestion, whole_number
 
 STATUSES = ("success", "fail", "abort", "running")
@@ -22,6 +23,7 @@ FILTERS = (
     *("since", "until", "on", "plan", "kind", "bench_key", "last", "md"),
 )
 _STATUS_SYNONYMS = {"failed": "fail", "aborted": "abort", "succeeded": "success"}
+_DEVICE_LISTS = ("detectors", "motors")
 _RANGE_FILTERS = {"fidelity": "min_fidelity or max_fidelity", "time": "since, until or on"}
 
 
@@ -31,7 +33,7 @@ def fact(key: str, value: object) -> str:
     return hashlib.blake2s(text.encode(), digest_size=6).hexdigest()
 
 
-def facts(entry: Entry) -> set[str]:
+def facts(entry: Entry, whole_start: Mapping[str, Any]) -> set[str]:
     """All that a run can be found by. Our own keys start with '/', which no metadata can."""
     start, name = entry.start, str(entry.start.get("target_name"))
     found = {fact(key, value) for key, value in leaves(start)}
@@ -44,7 +46,22 @@ def facts(entry: Entry) -> set[str]:
         }
     with contextlib.suppress(KeyError, TypeError, ValueError):
         found.add(distribution(start["target"]))
+    found |= {fact("/list", key) for key, value in start.items() if isinstance(value, list)}
+    for key in _DEVICE_LISTS:
+        names = whole_start.get(key)
+        found |= {fact(key, each) for each in (names if isinstance(names, list) else [names])}
     return found
+
+
+def facts_for_equal(key: str, value: object) -> set[str]:
+    """A run has one of these if its start's `key` is, or lists, `value`. Empty if unknown."""
+    is_indexed = key in _DEVICE_LISTS or (key not in BULKY and not set(key) & set(".$"))
+    if not is_indexed or not isinstance(value, str | int | float):
+        return set()
+    if not isinstance(value, str) and not abs(value) < 2**53:
+        return set()
+    same = [bool(value), int(value)] if value in (0, 1) else [value]
+    return {fact("/list", key), *(fact(key, each) for each in same)}
 
 
 def distribution(probabilities: Iterable[float]) -> str:
@@ -60,7 +77,11 @@ class Query:
     facts: list[set[str]] = field(default_factory=list)
     #: SQL comparisons of the index's columns, each with its one parameter.
     bounds: list[tuple[str, float]] = field(default_factory=list)
+    #: The most runs to find.
     last: int | None = None
+    oldest_first: bool = False
+    #: Go on from where an earlier search ended.
+    after: RunFile | None = None
     #: What to say if nothing matches.
     hint: str = ""
 

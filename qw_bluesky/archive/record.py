@@ -1,11 +1,12 @@
 """A stored run as a typed result."""
 
-from collections import defaultdict
-from collections.abc import Iterable
+import copy
+from collections.abc import Iterable, Iterator
 from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 from qw_bluesky.archive.run_file import Document
+from qw_bluesky.archive.streams.events import Stream, streams_of, without_replaced
 
 if TYPE_CHECKING:  # a listing needs no numerics, so they are imported at first use
     from qw_bluesky.walk.arrays import Floats
@@ -22,30 +23,17 @@ class Record:
     def __init__(self, documents: Iterable[Document]) -> None:
         from qw_bluesky.results.summary import result_of
 
-        self.start: dict[str, Any] = {}
-        self.stop: dict[str, Any] | None = None
+        self._documents = without_replaced(documents)
+        self._streams = streams_of(self._documents)
+        ends = {name: document for name, document in self._documents if name in ("start", "stop")}
+        self.start: dict[str, Any] = ends.get("start", {})
+        self.stop: dict[str, Any] | None = ends.get("stop")
         #: Each stream's events, as dicts of their data.
-        self.streams: dict[str, list[dict[str, Any]]] = {}
+        self.streams: dict[str, list[dict[str, Any]]] = {
+            name: [event["data"] for event in each.events] for name, each in self._streams.items()
+        }
         #: Each stream's description of its fields.
-        self.data_keys: dict[str, dict[str, Any]] = {}
-        self._times: dict[str, list[float]] = defaultdict(list)
-        names: dict[str, str] = defaultdict(str)
-        for name, document in documents:
-            if name == "start":
-                self.start = document
-            elif name == "stop":
-                self.stop = document
-            elif name == "descriptor":
-                names[document["uid"]] = document["name"]
-                self.data_keys[document["name"]] = document["data_keys"]
-            elif name in ("event", "event_page"):
-                stream, data = names[document["descriptor"]], document["data"]
-                times, rows = [document["time"]], [data]
-                if name == "event_page":
-                    times = document["time"]
-                    rows = [{key: data[key][i] for key in data} for i in range(len(times))]
-                self.streams.setdefault(stream, []).extend(rows)
-                self._times[stream] += times
+        self.data_keys = {name: each.data_keys for name, each in self._streams.items()}
         #: What the plan returned.
         self.result: dict[str, Any] = result_of(self.start, self.streams)
 
@@ -111,8 +99,25 @@ class Record:
         stream
             Its name, such as ``"primary"``.
         """
-        pairs = zip(self._times[stream], self.streams.get(stream, []), strict=True)
-        return [{"event_time": time} | data for time, data in pairs]
+        events = self._streams.get(stream, Stream()).events
+        return [{"event_time": event["time"]} | event["data"] for event in events]
+
+    def documents(self, fill: bool = False) -> Iterator[Document]:
+        """The run's Bluesky documents as pairs of name and document, for a callback or suitcase.
+
+        They are as the RunEngine emitted them, less any point that was taken again.
+
+        Parameters
+        ----------
+        fill
+            Put the values from a detector's own files into the events.
+        """
+        documents = self._documents
+        if fill:
+            from qw_bluesky.archive.streams.external import Handlers
+
+            documents = Handlers().fill(documents)
+        return map(copy.deepcopy, documents)  # a callback may change what it is given
 
     def _array(self, key: str) -> "Floats | None":
         import numpy as np

@@ -1,12 +1,13 @@
 """One run's file in the journal: a header line, then one JSON line for each document."""
 
+import base64
 import contextlib
 import json
 import logging
 import os
 import time
 import uuid
-from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from filelock import BaseFileLock, FileLock
 
 FORMAT = "qw-journal"
 VERSION = 1
+_TAIL_BYTES = 4096  # enough for nearly any stop document
 
 Document = tuple[str, dict[str, Any]]
 log = logging.getLogger(__name__)
@@ -24,15 +26,38 @@ def file_name(start: dict[str, Any]) -> str:
     return f"{start['scan_id']:06d}_{start['uid']}.jsonl"
 
 
-def _line(content: object) -> bytes:
-    # Python's JSON keeps NaN and integers of any size.
-    return json.dumps(content, default=_plain, separators=(",", ":")).encode() + b"\n"
-
-
 def _plain(value: Any) -> object:
     if hasattr(value, "tolist"):
         return value.tolist()
     return dict(value) if hasattr(value, "keys") else str(value)
+
+
+def _reading(value: object) -> object:
+    """A device may also read what JSON has no type for. No key of Bluesky's has a dot."""
+    if isinstance(value, complex):
+        return {"qw.complex": [value.real, value.imag]}
+    if isinstance(value, bytes):
+        return {"qw.bytes": base64.b64encode(value).decode()}
+    return _plain(value)
+
+
+def _restored(content: dict[str, Any]) -> object:
+    if content.keys() == {"qw.complex"}:
+        return complex(*content["qw.complex"])
+    if content.keys() == {"qw.bytes"}:
+        return base64.b64decode(content["qw.bytes"])
+    return content
+
+
+def _line(content: object, encode: Callable[[object], object] = _plain) -> bytes:
+    # Python's JSON keeps NaN and integers of any size.
+    return json.dumps(content, default=encode, separators=(",", ":")).encode() + b"\n"
+
+
+def _document(line: bytes) -> Document:
+    is_tagged = line.startswith(b'["event') and b'{"qw.' in line
+    name, document = json.loads(line, object_hook=_restored if is_tagged else None)
+    return name, document
 
 
 def _lock(path: Path) -> BaseFileLock:
@@ -68,7 +93,8 @@ class RunWriter:
         self._synced = time.monotonic()
 
     def write(self, name: str, document: dict[str, Any]) -> None:
-        data, end = _line([name, document]), self._file.tell()
+        data = _line([name, document], _reading if name.startswith("event") else _plain)
+        end = self._file.tell()
         try:
             while data:
                 data = data[self._file.write(data) :]
@@ -126,8 +152,20 @@ class RunFile:
             _release(lock)
         return documents
 
-    def _read(self) -> list[Document]:
-        header, *lines = self.path.read_bytes().split(b"\n")
+    def start_and_stop(self) -> dict[str, dict[str, Any]]:
+        """The two ends of a finished run, if possible without reading what lies between."""
+        with self.path.open("rb") as file:
+            self._check_format(file.readline())
+            first = file.readline()
+            file.seek(max(file.tell(), os.fstat(file.fileno()).st_size - _TAIL_BYTES))
+            last = file.read().split(b"\n")[-2:-1]
+        with contextlib.suppress(ValueError, TypeError):
+            if list(ends := dict(map(_document, [first, *last]))) == ["start", "stop"]:
+                return ends
+        documents = self.documents()
+        return dict([documents[0], documents[-1]])
+
+    def _check_format(self, header: bytes) -> None:
         try:
             mark = json.loads(header)
             known, version = mark["format"] == FORMAT, int(mark["version"])
@@ -140,11 +178,14 @@ class RunFile:
                 f"{self.path} has format version {version}, and this qw_bluesky reads up to "
                 f"{VERSION}. Upgrade it."
             )
+
+    def _read(self) -> list[Document]:
+        header, *lines = self.path.read_bytes().split(b"\n")
+        self._check_format(header)
         documents = []
         for number, line in enumerate(lines[:-1], 2):  # what follows the last line feed is torn
             try:
-                name, document = json.loads(line)
-                documents.append((name, document))
+                documents.append(_document(line))
             except (ValueError, TypeError):
                 log.warning("%s, line %d is damaged and was left out.", self.path, number)
         if not documents or documents[0][0] != "start":
@@ -154,7 +195,12 @@ class RunFile:
 
 def _aborted(documents: list[Document]) -> Document:
     streams = {doc["uid"]: doc["name"] for name, doc in documents if name == "descriptor"}
-    events = Counter(streams.get(doc["descriptor"]) for name, doc in documents if name == "event")
+    counts = dict.fromkeys(streams.values(), 0)
+    for name, doc in documents:
+        if name.startswith("event") and doc["descriptor"] in streams and doc["seq_num"]:
+            counts[streams[doc["descriptor"]]] = (
+                doc["seq_num"] if name == "event" else doc["seq_num"][-1]
+            )
     times = [doc["time"] for _, doc in documents if isinstance(doc.get("time"), float)]
     return "stop", {
         "uid": str(uuid.uuid4()),
@@ -162,5 +208,5 @@ def _aborted(documents: list[Document]) -> Document:
         "time": max(times),
         "exit_status": "abort",
         "reason": "The process ended before the run did.",
-        "num_events": {stream: events[stream] for stream in streams.values()},
+        "num_events": counts,
     }

@@ -5,7 +5,7 @@ import os
 import secrets
 import shlex
 import sys
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 def rebuild(data: options.Data = None, as_json: options.Json = False) -> None:
     """Make the index and the catalog again from the journal, which is left as it is.
 
-    The catalog takes about two seconds for each run. Only `db` needs it.
+    The catalog takes about two seconds for each run. Only `db.v2` and `db.v3` need it.
     """
     from qw_bluesky.archive.catalog.local import Catalog
     from qw_bluesky.archive.index import Index
@@ -31,8 +31,7 @@ def rebuild(data: options.Data = None, as_json: options.Json = False) -> None:
             Index(catalog.journal).rebuild()
             catalog.discard()
             ended = [file for file in catalog.journal.files() if file.is_finished()]
-            for file in _progress(ended, "Copying"):
-                catalog.client([file])
+            catalog.client(ended)
         except OSError as error:
             raise _fault(f"The catalog cannot be written: {error}. The journal is whole.") from None
     _print_outcome(ended, catalog.refused, "in the new catalog", as_json)
@@ -57,8 +56,7 @@ def sync(
     with contextlib.closing(SharedCatalog(_folder_with_runs(data), chosen)) as catalog:
         try:
             due = catalog.post_history()
-            for file in _progress(due, "Sending"):
-                catalog.client([file])
+            catalog.client(due)
         except KeyRefusedError as error:
             raise ValueError(str(error)) from None
         except OSError as error:
@@ -122,14 +120,6 @@ def _folder_with_runs(data: Path | None) -> Path:
     if not ((folder := data_folder(data)) / "journal").is_dir():
         raise ValueError(f"There are no runs in {folder}. Name the data folder with --data.")
     return folder
-
-
-def _progress(runs: Sequence["RunFile"], doing: str) -> Iterable["RunFile"]:
-    from rich.console import Console
-    from rich.progress import track
-
-    console = Console(stderr=True)
-    return track(runs, doing, console=console, transient=True, disable=not console.is_terminal)
 
 
 def _fault(message: str) -> typer.Exit:

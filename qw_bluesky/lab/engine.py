@@ -4,13 +4,39 @@ import asyncio
 import functools
 import logging
 import threading
+from collections.abc import Iterator
 from typing import Any
 
+from bluesky.run_engine import RunEngine, RunEngineResult
 from bluesky.utils import DefaultDuringTask, DuringTask
 
 # Bluesky logs a failed plan's traceback as well as raising it, and at every abort warns about its
 # own tracing. They stay off the screen, and still reach any handler that a user sets up.
 _NOISE = ("Run aborted", "No open traces left to close!", "Failed to close run %r.")
+
+
+class UidsAndResult(RunEngineResult):
+    """Bluesky returns either the runs' uids or a result. This is both: ``uid, = RE(plan)``."""
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.run_start_uids)
+
+    def __len__(self) -> int:
+        return len(self.run_start_uids)
+
+    def __getitem__(self, key: int | slice) -> str | tuple[str, ...]:
+        return self.run_start_uids[key]
+
+    def __bool__(self) -> bool:
+        return True  # as any result is, also that of a plan without a run
+
+
+class LabEngine(RunEngine):
+    """A RunEngine whose calls return `UidsAndResult`."""
+
+    # Private in Bluesky, but the one place where a call, a resume and an abort get their result.
+    def _create_result(self, plan_return: object) -> UidsAndResult:
+        return UidsAndResult(**vars(super()._create_result(plan_return)))
 
 
 class WhileWaiting(DuringTask):

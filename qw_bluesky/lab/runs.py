@@ -10,7 +10,7 @@ from qw_bluesky.archive import frames, night, series
 from qw_bluesky.archive.entry import Entry
 from qw_bluesky.archive.identity import bench_key
 from qw_bluesky.archive.index import Index
-from qw_bluesky.archive.journal import Journal, data_folder
+from qw_bluesky.archive.journal import Journal, readable_folder
 from qw_bluesky.archive.query import Query
 from qw_bluesky.archive.record import Record
 from qw_bluesky.archive.run_file import RunFile
@@ -317,6 +317,4 @@ def open_runs(data_dir: PathLike | None = None) -> Runs:
     data_dir
         The folder: by default ``$QW_DATA``, else the user's data folder.
     """
-    if (folder := data_folder(data_dir)).is_file():
-        raise ValueError(f"{folder} is a file. Name the data folder, which holds journal/.")
-    return Runs(Journal(folder))
+    return Runs(Journal(readable_folder(data_dir)))

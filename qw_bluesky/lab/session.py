@@ -4,14 +4,10 @@ import contextlib
 import functools
 import os
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from bluesky import RunEngine
 from bluesky.utils import ProgressBarManager
 
-from qw_bluesky.archive.catalog.copier import Copier
-from qw_bluesky.archive.catalog.local import Catalog
 from qw_bluesky.archive.catalog.server import Server
 from qw_bluesky.archive.catalog.shared import SharedCatalog
 from qw_bluesky.archive.catalog.uploader import Uploader
@@ -20,8 +16,9 @@ from qw_bluesky.archive.journal import Journal, data_folder
 from qw_bluesky.lab.assembly import assemble
 from qw_bluesky.lab.calibrations import restore_calibration
 from qw_bluesky.lab.campaigns import LabLedger
+from qw_bluesky.lab.databases import broker_over, tiled_copy
 from qw_bluesky.lab.delays import restore_delay
-from qw_bluesky.lab.engine import WhileWaiting, event_loop
+from qw_bluesky.lab.engine import LabEngine, WhileWaiting, event_loop
 from qw_bluesky.lab.profile import Profile, load_profile
 from qw_bluesky.lab.runs import Runs
 from qw_bluesky.plans.campaigns.ledger import attach_ledger
@@ -43,7 +40,8 @@ class Lab:
     Attributes
     ----------
     RE
-        Stores every run. ``RE(plan).plan_result`` is what the plan returned.
+        Stores every run. ``RE(plan)`` gives the runs' uids, and as ``.plan_result`` what the
+        plan returned.
     bench
         The devices. Plans on this `RE` use it unless they are given another.
     db, runs
@@ -70,11 +68,13 @@ class Lab:
             self.runs = Runs(journal, self.bench)
             restore_calibration(self.bench, self.runs)
             restore_delay(self.bench, self.runs)
-            self._catalog: Catalog | SharedCatalog
-            self._catalog, copier = _catalog_and_copier(self.data_dir, shared)
-            for each in (self._catalog, copier, journal):
-                storage.callback(each.close)
-            self.RE = RunEngine(
+            self._catalog = tiled_copy(self.data_dir, shared)
+            storage.callback(self._catalog.close)
+            uploader = Uploader(self._catalog) if isinstance(self._catalog, SharedCatalog) else None
+            if uploader:
+                storage.callback(uploader.close)
+            storage.callback(journal.close)
+            self.RE = LabEngine(
                 loop=event_loop(),
                 call_returns_result=True,
                 scan_id_source=journal.next_scan_id,
@@ -82,8 +82,9 @@ class Lab:
                 during_task=self._waiting,
             )
             self.RE.subscribe(journal)  # first, so that no other subscriber's failure costs data
-            for name in ("start", "stop"):
-                self.RE.subscribe(copier, name)
+            if uploader:
+                self.RE.subscribe(uploader, "start")
+                self.RE.subscribe(uploader, "stop")
             self._link = BenchLink(self.bench)
             stack.enter_context(self._link.attached(self.RE))
             self.campaigns = LabLedger(self.bench, self.runs, self.data_dir)
@@ -92,9 +93,7 @@ class Lab:
 
     @functools.cached_property
     def db(self) -> "Broker":
-        from qw_bluesky.archive.catalog.broker import JournalBroker  # slow to import
-
-        return JournalBroker(self._catalog)
+        return broker_over(self._catalog)
 
     def watch(self, *, plot: bool = False) -> None:
         """Print each scan as it ends, with progress bars on a terminal.
@@ -144,15 +143,6 @@ class Lab:
         return {**ours, **md, "simulated": simulated, "scan_id": others[-1]["scan_id"]}
 
 
-def _catalog_and_copier(
-    data_dir: Path, server: Server | None
-) -> tuple[Catalog, Copier] | tuple[SharedCatalog, Uploader]:
-    if server is None:
-        return Catalog(data_dir), Copier(data_dir)
-    catalog = SharedCatalog(data_dir, server)
-    return catalog, Uploader(catalog)
-
-
 def open_lab(
     profile: str | os.PathLike[str] = "sim",
     data_dir: str | os.PathLike[str] | None = None,
@@ -182,7 +172,8 @@ def open_lab(
         Have a twin take as long as a bench would, instead of keeping a virtual clock.
     server
         A shared Tiled server's address, by default ``$QW_SERVER``. Runs are also sent there, with
-        the key in ``$TILED_API_KEY``, and `db` reads from there. ``""`` means none.
+        the key in ``$TILED_API_KEY``, and `db` also finds the other machines' runs there. ``""``
+        means none.
     """
     loaded = load_profile(profile, steps=steps, seed=seed, noise_seed=seed, realtime=realtime)
     return Lab(loaded, data_dir, server)

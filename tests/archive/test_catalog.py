@@ -1,3 +1,7 @@
+"""The embedded copy in Tiled. It takes seconds for each run, so most of these tests are slow."""
+
+import math
+import os
 import shutil
 import subprocess
 import sys
@@ -9,146 +13,119 @@ import numpy as np
 import psutil
 import pytest
 from event_model import DocumentNames, schema_validators
-from filelock import FileLock
-from helpers import python
-from ophyd import Signal
+from helpers import assert_same_through_tiled
+from odd_devices import Reads, odd_names, odd_values
+from ophyd import sim
+from tiled.queries import Key
 
-from qw_bluesky import open_lab
-from qw_bluesky.archive.catalog import copier
-from qw_bluesky.plans import NoLightError, train_and_measure
+from qw_bluesky import open_db, open_lab
+from qw_bluesky.archive.catalog import writing
+from qw_bluesky.plans import train_and_measure
 
 
 def count(lab, **md):
-    return lab.RE(bp.count([lab.bench.counter], 2, md=md)).run_start_uids[0]
+    return lab.RE(bp.count([lab.bench.counter], 2, md=md))[0]
 
 
-def last_counts(header):
-    """Scans go back and forth."""
-    return header.table().tail(5).sort_values("mode")["counter_coincidences"].tolist()
+def in_tiled(db, uid):
+    return databroker.Broker(db.v2)[uid]
 
 
-def test_a_run_comes_back_whole_through_databroker_and_after_a_move(tmp_path):
-    with open_lab("sim", "here", seed=3) as lab:
-        plan = train_and_measure("gaussian", refine=1, md={"operator": "night shift"})
-        result = lab.RE(plan).plan_result
-        assert isinstance(lab.db, databroker.Broker)
-        start = lab.db[-1].start
-        assert start["uid"] == result["uid"]
-        assert start["target"] == result["target"]
-        assert start["versions"]["numpy"] == np.__version__
-        expected = {"plan_name": "train_and_measure", "method": "gradient", "profile": "sim"}
-        expected |= {"seed": 3, "noise_seed": 3, "simulated": True, "operator": "night shift"}
-        assert {key: start[key] for key in expected} == expected
-    shutil.move("here", "thére too")
-    with open_lab("sim", "thére too") as lab:
-        header = lab.db[-1]
-        assert last_counts(header) == result["counts"]
-        assert list(header.table().columns[:2]) == ["scan", "mode"]
-        scans = header.table("scans")
-        assert scans["fidelity"].iloc[-1] == result["fidelity"]
-        assert scans["measured"].iloc[-1].tolist() == result["measured"]
-        assert len(scans["plate_angles_deg"].iloc[0]) == 10
-        assert header.table("training")["training_fidelity"].iloc[0][-1] > 0.9999
-        documents = list(header.v2.documents())
-        assert sum(name == "event" for name, _ in documents) == 15 + 3 + 1 + 1
-        for name, document in documents:
-            schema_validators[DocumentNames(name)].validate(document)
-
-
-def test_lookups_and_searches_see_failed_runs_and_other_plans(lab):
+@pytest.mark.filterwarnings("ignore:The data type .FixedLengthUTF32")  # Zarr, of arrays of text
+def test_tiled_takes_every_field_that_it_can_and_a_held_catalog_sees_new_runs(lab, caplog):
     def ports():
         return {each.laddr for each in psutil.Process().net_connections()}
 
-    before, first = ports(), count(lab, colour="red")
-    lab.twin.beam_blocked = True
-    with pytest.raises(NoLightError):
-        lab.RE(train_and_measure("uniform"))
-    db = lab.db
-    assert db[-1].stop["exit_status"] == "fail"  # which is copied before the older run
-    assert len(db[-1].table()) == 5
-    assert [header.start["scan_id"] for header in db(since="2020-01-01")] == [1, 2]
-    assert [header.uid for header in db(colour="red")] == [first]
-    assert db[1].uid == db[first[:8]].uid == db[-2:][0].uid == db.v2[-2].start["uid"] == first
-    assert db[1].start["simulated"] is True
+    before, catalog = ports(), lab.db.v3
+    counts = catalog.search(Key("plan_name") == "count")
+    assert len(counts) == 0
+    devices = [lab.bench.counter, *odd_names(), *odd_values()]
+    (uid,) = lab.RE(bp.count(devices, 2, md={"ratio": math.inf, "text": "a\0"}))
+    assert len(counts) == 1
+    assert list(catalog.search({"detectors": "counter"})) == [uid]
+    run = catalog[-1]
+    assert (run.start["ratio"], run.start["text"]) == (None, "a\N{REPLACEMENT CHARACTER}")
+    events = [document["data"] for name, document in run.documents() if name == "event"]
+    renamed = ["_2theta", "a_b", "Gain", "gain_", "_", "_ts_x", "x" * 60, "time_", "seq_num_"]
+    assert [events[1][name] for name in renamed] == [number + 0.5 for number in range(9)]
+    assert [event["counter_herald_singles"] for event in events] == [
+        row["counter_herald_singles"] for row in lab.runs[-1].streams["primary"]
+    ]
+    assert (events[1]["image"], events[1]["words"]) == ([[1, 2, 3], [4, 5, 6]], ["def", ""])
+    left_out = {device.name for device in odd_values()} - events[0].keys()
+    assert left_out == {"peaks", "jones", "nothing", "raw", "mixed", "huge", "unsigned"}
+    assert all(f"{name!r} is left out" in caplog.text for name in left_out)
+    assert "'2theta' in primary is called '_2theta'" in caplog.text
     assert ports() <= before
 
 
-def test_a_folder_that_tiled_would_misread(tmp_path):
-    with open_lab(data_dir="night #2") as lab:
-        count(lab)
-        assert len(lab.db[-1].table()) == 2
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["cache", "night #2"]
+@pytest.mark.slow
+def test_a_run_is_the_same_through_tiled_and_after_a_move(capsys):
+    with open_lab("sim", "here", seed=3) as lab:
+        first, (uid,) = count(lab), lab.RE(train_and_measure("gaussian", refine=1))
+        documents = list(lab.db[uid].v2.documents())
+        assert first not in (lab.data_dir / "catalog/stored.txt").read_text()
+        assert list(lab.db.v2) == list(lab.db.v3) == [first, uid]
+    for name, document in documents:
+        schema_validators[DocumentNames(name)].validate(document)
+    shutil.move("here", "thére too")
+    with open_lab("sim", "thére too") as lab:
+        assert_same_through_tiled(lab.db[uid], in_tiled(lab.db, uid))
+    assert "Copying 2 runs to Tiled" in capsys.readouterr().err
 
 
-def test_a_column_may_start_with_whole_numbers(lab):
-    signal = Signal(name="angle", value=0)
-    lab.RE(bp.list_scan([], signal, [0, 22.5]))
-    assert lab.db[-1].table()["angle"].tolist() == [0, 22.5]
+@pytest.mark.slow
+def test_a_cameras_frames_and_a_wide_stream_reach_tiled(lab, tmp_path, caplog):
+    img = sim.SynSignalWithRegistry(lambda: np.eye(2), name="img", save_path=tmp_path)
+    (uid,) = lab.RE(bp.count([img, *(Reads(f"f{n}", n) for n in range(520))]))
+    table = in_tiled(lab.db, uid).table()
+    assert (table.img[1].tolist(), table.f498[1]) == ([[1, 0], [0, 1]], 498)
+    assert "the last 21 fields of primary are left out" in caplog.text
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["night #2", "read-only"])
+def test_a_folder_that_cannot_hold_the_catalog(tmp_path, monkeypatch, name):
+    with open_lab(data_dir=name) as lab:
+        uid = count(lab)
+    monkeypatch.setattr(os, "access", lambda path, *_, **__: "read-only" not in str(path))
+    db = open_db(name)
+    assert len(in_tiled(db, uid).table()) == 2
+    db.close()
+    assert {path.name for path in tmp_path.iterdir()} == {"cache", name}
+    assert not list(lab.data_dir.glob("catalog*"))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage",
     [
         lambda folder: (folder / "catalog.db").write_bytes(b"rubbish" * 999),
-        pytest.param(lambda folder: (folder / "tables.db").unlink(), marks=pytest.mark.slow),
-        # As if killed while copying.
-        pytest.param(lambda folder: (folder / "stored.txt").unlink(), marks=pytest.mark.slow),
+        lambda folder: (folder / "tables.db").unlink(),
+        lambda folder: (folder / "stored.txt").unlink(),  # as if killed while copying
     ],
 )
 def test_a_damaged_catalog_is_mended_from_the_journal(damage):
     with open_lab() as lab:
-        count(lab)
-        before = lab.db[-1].table()
+        uid = count(lab)
+        assert uid in lab.db.v2
     damage(lab.data_dir / "catalog")
     with open_lab() as lab:
-        assert lab.db[-1].table().equals(before)
-
-
-def wait_until(condition):
-    for _ in range(1200):
-        if condition():
-            return
-        time.sleep(0.1)
-    pytest.fail("It never happened.")
-
-
-def test_a_stuck_or_broken_catalog_neither_holds_up_nor_fails_a_plan(lab, monkeypatch, capfd):
-    monkeypatch.setattr(copier, "_DELAY_S", 0)
-    folder = lab.data_dir / "catalog"
-    folder.write_text("a file where the folder should be")
-    with FileLock(lab.data_dir / "catalog.lock"):  # as if another writer had hung
-        for _ in range(2):
-            count(lab)
-    wait_until(lambda: "The catalog is behind" in capfd.readouterr().err)
-    folder.unlink()
-    last, stored = count(lab), folder / "stored.txt"
-    wait_until(lambda: stored.exists() and last in stored.read_text())  # with no query to prompt it
-    assert [header.stop["exit_status"] for header in lab.db()] == ["success"] * 3
+        assert_same_through_tiled(lab.db[uid], in_tiled(lab.db, uid))
 
 
 @pytest.mark.slow
-def test_a_script_may_end_in_the_middle_of_a_copy():
-    python("""
-import time
-from qw_bluesky import open_lab
-from qw_bluesky.archive.catalog import copier
-from qw_bluesky.plans import train_and_measure
-copier._DELAY_S = 0
-lab = open_lab()
-lab.RE(train_and_measure("uniform"))
-while not any(lab.data_dir.glob("catalog/arrays/*/*")):
-    time.sleep(0.02)
-""")
+def test_a_run_that_tiled_refuses_keeps_its_place_and_is_tried_again(monkeypatch, caplog):
+    def refuse(*_):
+        raise RuntimeError("no room")
+
+    with open_lab() as lab, monkeypatch.context() as patch:
+        patch.setattr(writing, "_stream_documents", refuse)
+        uid = count(lab)
+        assert (lab.db.v2[-1].start["uid"], list(lab.db.v2[-1])) == (uid, [])
+        assert "Run 1 is in the journal, but not whole in Tiled: no room" in caplog.text
     with open_lab() as lab:
-        assert len(lab.db[-1].table()) == 5
-        assert lab.db[-1].stop["exit_status"] == "success"
-
-
-def test_a_run_that_tiled_refuses_keeps_its_place(lab, caplog):
-    uid = lab.RE(bp.count([Signal(name="a+b", value=1.0)])).run_start_uids[0]
-    assert lab.db[-1].uid == uid
-    assert "Run 1 is in the journal, but not whole" in caplog.text
-    assert lab.runs[-1].streams["primary"] == [{"a+b": 1.0}]
+        assert list(lab.db.v2[-1]) == ["primary"]
 
 
 @pytest.mark.slow
@@ -156,25 +133,16 @@ def test_copies_killed_at_random_moments_leave_a_whole_catalog(lab, caplog):
     code = (
         "import pathlib, sys; from qw_bluesky.archive.catalog.local import Catalog\n"
         "catalog = Catalog(pathlib.Path(sys.argv[1])); catalog.client(); print(flush=True)\n"
-        "catalog.caught_up()"
+        "catalog.catch_up()"
     )
-    results = [lab.RE(train_and_measure("uniform", refine=1)).plan_result for _ in range(8)]
+    uids = [lab.RE(train_and_measure("uniform", refine=1))[0] for _ in range(8)]
     for delay_s in np.random.default_rng(0).uniform(0, 4, 20):
         command = [sys.executable, "-c", code, lab.data_dir]
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
             process.stdout.readline()
             time.sleep(delay_s)
             process.kill()
-            assert process.stderr.read() == b""
-    for header, result in zip(lab.db(), results, strict=True):
-        assert last_counts(header) == result["counts"]
-        assert header.table("scans")["measured"].iloc[-1].tolist() == result["measured"]
+            assert [line for line in process.stderr if not line.startswith(b"Copying")] == []
+    for uid in uids:
+        assert_same_through_tiled(lab.db[uid], in_tiled(lab.db, uid))
     assert not caplog.text
-
-
-def test_databroker_still_has_the_private_names_that_we_override(lab):
-    from databroker.v1 import Broker
-
-    overridden = {name for name in vars(type(lab.db)) if name[0] == "_" and name[-1] != "_"}
-    assert overridden == {"_catalog", "_reg"}
-    assert overridden <= set(Broker.__init__.__code__.co_names)

@@ -53,16 +53,16 @@ def test_a_lab_carries_on_from_it():
         assert lab.runs[-1].scan_id == 6
 
 
-@pytest.mark.parametrize("first", [pytest.param(0, marks=pytest.mark.slow), 3])
+@pytest.mark.parametrize("first", [pytest.param(0, marks=pytest.mark.slow), 4])
 def test_one_command_rebuilds_the_catalog_and_the_index(sample, qw, first):
     for path in sorted(sample.glob("journal/*.jsonl"))[:first]:  # Tiled takes seconds for each
         path.unlink()
     (sample / "catalog").mkdir()
-    for name in ("catalog/catalog.db", "index-2.db"):
+    for name in ("catalog/catalog.db", "index-3.db"):
         (sample / name).write_text("rubbish")
     assert json.loads(qw("rebuild", "--json")) == {"copied": 5 - first, "left_out": []}
     assert len((sample / "catalog/stored.txt").read_text().split()) == 5 - first
-    assert (sample / "index-2.db").read_bytes().startswith(b"SQLite")
+    assert (sample / "index-3.db").read_bytes().startswith(b"SQLite")
     with open_lab() as lab:
         assert [len(header.table()) for header in lab.db()] == [9, 3, 2, 3, 2][first:]
         counts = [event["counter_coincidences"] for event in lab.runs[5].streams["primary"]]

@@ -77,7 +77,6 @@ WRITER = """
 import sys
 import bluesky.plans as bp
 from qw_bluesky import open_lab
-from qw_bluesky.archive.catalog import copier
 from qw_bluesky.plans import train_and_measure
 
 def hold(name, doc):
@@ -86,7 +85,6 @@ def hold(name, doc):
         if doc["seq_num"] == 7:
             sys.stdin.read()
 
-copier._DELAY_S = 3600
 lab = open_lab(seed=1)
 lab.RE(bp.count([lab.bench.counter], 5))
 lab.RE(train_and_measure("gaussian", refine=3), hold)

@@ -1,1 +1,1 @@
-"""The copy of the journal in Tiled, embedded or on a shared server, which databroker reads."""
+"""The copy of the journal in Tiled, embedded or on a shared server."""

@@ -1,4 +1,4 @@
-"""Starting the processes that copy runs while a lab works."""
+"""Starting the process that sends runs to a server while a lab works."""
 
 import contextlib
 import os
@@ -6,7 +6,7 @@ import subprocess
 import sys
 from typing import IO, Any
 
-# They get a tenth of a core that a plan wants. With less, a query could wait long for their lock.
+# It gets a tenth of a core that a plan wants. With less, a query could wait long for its lock.
 NICENESS = 10
 
 

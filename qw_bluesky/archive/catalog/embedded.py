@@ -3,7 +3,6 @@
 import contextlib
 import logging
 import secrets
-import shutil
 import sqlite3
 import warnings
 from pathlib import Path
@@ -15,20 +14,16 @@ from tiled.config import Authentication
 from tiled.media_type_registration import default_serialization_registry
 from tiled.server.app import build_app
 
-from qw_bluesky.archive.catalog.writing import write_run
-from qw_bluesky.archive.run_file import Document
-
 _API_KEY = secrets.token_hex(32)  # Tiled keeps one for the whole process
 
 default_serialization_registry.register("BlueskyRun", "application/json-seq", json_seq_exporter)
 
 
 class EmbeddedTiled:
-    """The catalog in `folder`, with a `client` that lists its runs oldest first."""
+    """The catalog in `folder`, with a client of its `root`."""
 
     def __init__(self, folder: Path, *, new: bool) -> None:
         catalog, tables, arrays = folder / "catalog.db", folder / "tables.db", folder / "arrays"
-        self._arrays = arrays
         arrays.mkdir(parents=True, exist_ok=True)
         for database in (tables,) if new else (tables, catalog):
             # WAL lets one process read while another writes. This also fails on a damaged file.
@@ -48,16 +43,7 @@ class EmbeddedTiled:
         warnings.filterwarnings("ignore", "Using `httpx` with `starlette.testclient`")
         app = build_app(tree, authentication=Authentication(single_user_api_key=_API_KEY))
         self._context = Context.from_app(app, api_key=_API_KEY)
-        self._root = from_context(self._context)
-        self.client = self._root.sort(("start.time", 1))
-
-    def store(self, documents: list[Document]) -> None:
-        """Write a whole run, in place of whatever an interrupted attempt left."""
-        uid = documents[0][1]["uid"]
-        if uid in self._root:
-            self._root.delete_contents(uid, recursive=True, external_only=False)
-        shutil.rmtree(self._arrays / uid, ignore_errors=True)  # written, but never registered
-        write_run(self._root, documents)
+        self.root = from_context(self._context)
 
     def close(self) -> None:
         self._context.close()

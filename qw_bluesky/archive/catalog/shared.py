@@ -1,41 +1,33 @@
 """The catalog on a shared server, and the runs that are waiting to go there."""
 
-import contextlib
 import hashlib
-import logging
+import math
 import os
-import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
+from filelock import BaseFileLock, FileLock
 
+from qw_bluesky.archive.catalog.copying import TiledCopy
 from qw_bluesky.archive.catalog.server import Server
-from qw_bluesky.archive.journal import Journal
 from qw_bluesky.archive.run_file import RunFile
 
 _LOCK_TIMEOUT_S = 300.0
-log = logging.getLogger(__name__)
 
 
-class SharedCatalog:
+class SharedCatalog(TiledCopy):
     """The outbox has an empty file for each run that is due, until the server has it whole."""
 
     def __init__(self, data_dir: Path, server: Server) -> None:
-        self.journal, self.server = Journal(data_dir), server
+        super().__init__(data_dir)
+        self.server = server
         self.outbox = data_dir / "outbox" / hashlib.sha256(server.url.encode()).hexdigest()[:16]
-        #: Why each of these runs could not be sent. They stay due for the next process.
-        self.refused: dict[RunFile, str] = {}
         self._root: Any = None
-        self._closed = False
 
     def post(self, file: RunFile) -> None:
         self.outbox.mkdir(parents=True, exist_ok=True)
         self._marker(file).touch()
-
-    def is_due(self, file: RunFile) -> bool:
-        return self._marker(file).exists()
 
     def due(self) -> list[RunFile]:
         names = os.listdir(self.outbox) if self.outbox.is_dir() else []
@@ -53,51 +45,42 @@ class SharedCatalog:
                 self.post(file)
         return [file for file in self.due() if file.is_finished()]
 
-    def client(self, files: Iterable[RunFile] = ()) -> Any:
-        """A Tiled client, once those of `files` that are due and finished have been sent."""
-        if self._closed:
-            raise ValueError("This lab is closed. Open it again to query its runs.")
-        self.server.check()
-        if self._root is None:
-            self._root = self.server.connect()
-        for file in files:
-            if self.is_due(file) and file not in self.refused and file.is_finished():
-                with FileLock(self.outbox / "sending.lock", _LOCK_TIMEOUT_S):
-                    self._send(file)
-                time.sleep(0.06)  # longer than a lock's poll, so that a waiting process gets a turn
-        return self._root.sort(("start.time", 1))
+    def from_elsewhere(
+        self, since: float, until: float, equal: Mapping[str, str], oldest_first: bool
+    ) -> Iterator[Any]:
+        """The server's finished runs that this folder lacks, with these values in their start."""
+        from tiled.queries import Key
 
-    def caught_up(self) -> Any:
-        return self.client(self.due())
-
-    def close(self) -> None:
-        self._closed = True
-        if self._root is not None:
-            self._root.context.close()
-            self._root = None
+        found = self.client().sort(("start.time", 1 if oldest_first else -1))
+        queries = [Key(f"start.{key}") == value for key, value in equal.items()]
+        if math.isfinite(since):
+            queries.append(Key("start.time") >= since)
+        if math.isfinite(until):
+            queries.append(Key("start.time") < until)
+        for query in queries:
+            found = found.search(query)
+        ours = {file.uid for file in self.journal.files()}
+        return (run for uid, run in found.items() if uid not in ours and run.metadata.get("stop"))
 
     def _marker(self, file: RunFile) -> Path:
         return self.outbox / f"{file.path.stem}.due"
 
-    def _send(self, file: RunFile, tries: int = 2) -> None:
-        from qw_bluesky.archive.catalog.writing import write_run
+    def _lacking(self, files: Iterable[RunFile]) -> list[RunFile]:
+        return [file for file in files if self._marker(file).exists()]
 
-        try:
-            stored: Any = {}
-            with contextlib.suppress(KeyError):
-                stored = self._root[file.uid].metadata
-            if not stored.get("stop"):  # which is the last thing to be written
-                documents = file.documents()
-                if documents[-1][0] != "stop":
-                    return
-                write_run(self._root, documents)
-        except Exception as error:
-            self.server.check()  # if it has gone down, the run is not to blame
-            if tries > 1:  # it may also have been restarted
-                return self._send(file, tries - 1)
-            self.refused[file] = str(error)
-            log.warning(
-                "Run %d is in the journal, but not whole on the server: %s", file.scan_id, error
-            )
-        else:
-            self._marker(file).unlink(missing_ok=True)
+    def _note_copied(self, file: RunFile) -> None:
+        self._marker(file).unlink(missing_ok=True)
+
+    def _locked(self) -> BaseFileLock:
+        return FileLock(self.outbox / "sending.lock", _LOCK_TIMEOUT_S)
+
+    def _connect(self) -> Any:
+        self.server.check()
+        if self._root is None:
+            self._root = self.server.connect()
+        return self._root
+
+    def _disconnect(self) -> None:
+        root, self._root = self._root, None
+        if root is not None:
+            root.context.close()

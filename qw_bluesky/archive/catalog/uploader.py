@@ -106,10 +106,8 @@ def _serve(catalog: SharedCatalog) -> None:
         woken.clear()
         last_round = orphaned.is_set()
         try:
-            while ready := [
-                f for f in catalog.due() if f not in catalog.refused and f.is_finished()
-            ]:
-                catalog.client(ready)
+            while catalog.catch_up():
+                pass
         except Exception as error:
             if str(error) != said:
                 said = str(error)

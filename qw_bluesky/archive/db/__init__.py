@@ -1,0 +1,1 @@
+"""`db`: databroker's Broker and Headers, which here read the journal."""

@@ -1,0 +1,1 @@
+"""A run's documents as its streams: their events, their columns and a detector's own files."""
