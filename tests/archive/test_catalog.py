@@ -46,7 +46,7 @@ def test_tiled_takes_every_field_that_it_can_and_a_held_catalog_sees_new_runs(la
     run = catalog[-1]
     assert (run.start["ratio"], run.start["text"]) == (None, "a\N{REPLACEMENT CHARACTER}")
     events = [document["data"] for name, document in run.documents() if name == "event"]
-    renamed = ["_2theta", "a_b", "Gain", "gain_", "_", "_ts_x", "x" * 60, "time_", "seq_num_"]
+    renamed = ["f_2theta", "a_b", "Gain", "gain_", "f__", "f_ts_x", "x" * 60, "time_", "seq_num_"]
     assert [events[1][name] for name in renamed] == [number + 0.5 for number in range(9)]
     assert [event["counter_herald_singles"] for event in events] == [
         row["counter_herald_singles"] for row in lab.runs[-1].streams["primary"]
@@ -55,7 +55,7 @@ def test_tiled_takes_every_field_that_it_can_and_a_held_catalog_sees_new_runs(la
     left_out = {device.name for device in odd_values()} - events[0].keys()
     assert left_out == {"peaks", "jones", "nothing", "raw", "mixed", "huge", "unsigned"}
     assert all(f"{name!r} is left out" in caplog.text for name in left_out)
-    assert "'2theta' in primary is called '_2theta'" in caplog.text
+    assert "'2theta' in primary is called 'f_2theta'" in caplog.text
     assert ports() <= before
 
 

@@ -5,7 +5,7 @@ Importing this takes seconds.
 
 import math
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from qw_bluesky.archive.streams.external import Handlers
 _MOST_FIELDS = 500  # each takes two columns, and Tiled reads a table of over 1,024 as empty
 _MOST_EXTERNAL_VALUES = 2**26  # of one field, which is copied through memory
 _LONGEST_NAME = 60  # PostgreSQL's 63 bytes, less the "ts_" of the timestamp's column
-_TILEDS_NAMES = (*RESERVED, "internal", "_dataset_id", "_partition_id")
+_TILEDS_NAMES = (*RESERVED, "internal")
 _UNSTORABLE_TEXT = re.compile("[\0\ud800-\udfff]")
 _JSON_TYPES = {"b": "boolean", "i": "integer", "u": "integer", "f": "number"}
 
@@ -39,7 +39,7 @@ def _fitted(documents: list[Document], changes: list[str]) -> Iterator[Document]
     yield "start", _storable(documents[0][1])
     streams = streams_of(_with_external_values(documents, changes))
     tables = {name: _storable_columns(name, each, changes) for name, each in streams.items()}
-    names = _new_names(streams, r"[/\\?#%;\x00-\x1f\ud800-\udfff]|^\.|^$", ("streams",))
+    names = _new_names(streams, _stream_name, ("streams",))
     for name, stream in streams.items():
         if names[name] != name:
             changes.append(f"the stream {name!r} is called {names[name]!r}")
@@ -119,7 +119,7 @@ def _stream_documents(
     other_tables: Collection[Mapping[str, Column]],
     changes: list[str],
 ) -> Iterator[Document]:
-    names = _new_names(table, r"[^\w .:-]|(?<=-)-|^(?=[^A-Za-z_]|ts_)|^$", _TILEDS_NAMES)
+    names = _new_names(table, _field_name, _TILEDS_NAMES)
     changes += [f"{old!r} in {name} is called {new!r}" for old, new in names.items() if old != new]
     data_keys = {}
     for key, values in table.items():
@@ -165,9 +165,21 @@ def _described(data_key: Content, values: Column) -> Content:
     return about
 
 
-def _new_names(names: Collection[str], forbidden: str, reserved: Collection[str]) -> dict[str, str]:
+def _stream_name(name: str) -> str:
+    return re.sub(r"[/\\?#%;\x00-\x1f\ud800-\udfff]|^\.|^$", "_", name)
+
+
+def _field_name(name: str) -> str:
+    plain = re.sub(r"[^\w .:-]|(?<=-)-", "_", name, flags=re.ASCII)
+    starts_well = plain[:1].isalpha() and not plain.lower().startswith("ts_")
+    return (plain if starts_well else f"f_{plain}")[:_LONGEST_NAME]
+
+
+def _new_names(
+    names: Collection[str], mend: Callable[[str], str], reserved: Collection[str]
+) -> dict[str, str]:
     """A name for each that Tiled takes. Its databases do not tell capitals apart."""
-    mended = {name: re.sub(forbidden, "_", name, flags=re.ASCII)[:_LONGEST_NAME] for name in names}
+    mended = {name: mend(name) for name in names}
     taken, new = set(reserved), {}
     for name in sorted(names, key=lambda each: mended[each] != each):  # good names are kept
         new[name], number = mended[name], 1
