@@ -1,6 +1,7 @@
 """Motorised axes. A driver subclasses `WavePlate` or `Stage` and supplies the motion."""
 
 import math
+import time
 from collections.abc import Callable
 from typing import Annotated, Any, ClassVar
 
@@ -24,6 +25,14 @@ def _ascending(limits: tuple[float, float]) -> tuple[float, float]:
 Limits = Annotated[tuple[float, float], AfterValidator(_ascending)]
 
 
+class _Readback(AttributeSignal):
+    """Tells its monitors of each new position, as an EpicsMotor's ``user_readback`` does."""
+
+    def notify(self, value: float, old_value: float | None) -> None:
+        now = self._metadata["timestamp"] = time.time()
+        self._run_subs(sub_type=self.SUB_VALUE, value=value, old_value=old_value, timestamp=now)
+
+
 class Axis(Device, PositionerBase):
     """A positioner whose position is its dial's reading less `zero_offset`, or minus that.
 
@@ -31,11 +40,12 @@ class Axis(Device, PositionerBase):
     `_done_moving` when motion ends, or `_fail_move`. For an instrument that is spoken to with
     blocking calls, `drivers.kit.motor.Motor` does all that.
 
-    ophyd has no public way to write a positioner. Only this class uses its private names:
-    `_run_subs`, `_reset_sub`, `_SUB_REQ_DONE`, `_set_position`, `_moving` and `_done_moving`.
+    ophyd has no public way to write a positioner. Only this module uses its private names:
+    `_run_subs`, `_reset_sub`, `_SUB_REQ_DONE`, `_set_position`, `_position`, `_metadata`, `_moving`
+    and `_done_moving`.
     """
 
-    readback = Component(AttributeSignal, "position", write_access=False, kind="hinted")
+    readback = Component(_Readback, "position", write_access=False, kind="hinted")
     zero_offset = Component(Signal, value=0.0, kind="config")
     step = Component(Signal, value=0.0, kind="config", doc="The dial's increment; 0 for none.")
     #: The offset as EPICS motors and the %wa magic sign it.
@@ -62,6 +72,7 @@ class Axis(Device, PositionerBase):
         self.readback.name = name
         self.zero_offset.put(zero_offset)
         self.step.put(step or 0.0)
+        self.zero_offset.subscribe(self._publish, run=False)
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -150,7 +161,12 @@ class Axis(Device, PositionerBase):
 
     def _report(self, dial: float) -> None:
         self._dial = dial
-        self._set_position(self.position)
+        self._publish()
+
+    def _publish(self, **_: object) -> None:
+        position, before = self.position, self._position
+        self._set_position(position)
+        self.readback.notify(position, before)
 
     def _drive(self, dial: float) -> None:
         """Start towards a dial reading, and return at once."""

@@ -20,6 +20,7 @@ from qw_bluesky.devices.moves import (
     Positioner,
     check_value,
     is_by_hand,
+    is_simulated,
     limits_of,
 )
 from qw_bluesky.devices.readout import ArrayReadout, CouplerReadout, Readout
@@ -40,7 +41,7 @@ from qw_bluesky.walk.table import CoinTable, Layout, Setting
 
 
 class Bench:
-    """Any ophyd objects, in their roles.
+    """Any ophyd or ophyd-async objects, in their roles.
 
     Parameters
     ----------
@@ -70,7 +71,7 @@ class Bench:
     clock
         The wall clock by default.
     simulated
-        Mark the data as simulated. Twins and ``ophyd.sim`` devices always do.
+        Mark the data as simulated. Twins, mocks and ophyd's or ophyd-async's simulations always do.
     metadata
         Added to the start document of every run.
     """
@@ -102,7 +103,7 @@ class Bench:
         self.mode_positions_mm = [float(position) for position in mode_positions_mm]
         _check_shape(self.steps, awp, self.mode_positions_mm)
         self.stage, self.counter = stage, counter
-        self.awp = AWP(awp, self.turn, self._awp_angles_deg)
+        self.awp = AWP(awp, self.turn, self._awp_angles_deg, self.polarization_at)
         self.coupler = Coupler(stage, self.mode_positions_mm, self.slide)
         self.readout: Readout = CouplerReadout(self.coupler, self.steps, is_by_hand(counter))
         if stage is None:
@@ -125,7 +126,7 @@ class Bench:
         self.source_wait_s = 0.0
         self.briefing = Briefing(self.devices, stage, counter, self.mode_positions_mm)
         self.clock = clock or WallClock()
-        self.simulated = simulated or any(map(_is_simulated, self.devices))
+        self.simulated = simulated or any(map(is_simulated, self.devices))
         self.metadata = dict(metadata or {})
         #: What `close` lets go of, such as ports and locks.
         self.resources = contextlib.ExitStack()
@@ -201,7 +202,8 @@ class Bench:
     def start_metadata(self) -> dict[str, Any]:
         """What every run on this bench says about it."""
         return self.metadata | {
-            "simulated": self.simulated,
+            # An ophyd-async device may have been connected as a mock since.
+            "simulated": self.simulated or any(map(is_simulated, self.devices)),
             "steps": self.steps,
             "calibration_uid": self.calibration.uid if self.calibration else None,
             "alignment_uid": self.alignment,
@@ -377,8 +379,3 @@ def _check_devices(axes: Sequence[Positioner], counter: Positioner, signals: set
     name, uses = collections.Counter(device.name for device in [*axes, counter]).most_common(1)[0]
     if uses > 1:
         raise ValueError(f"{uses} devices are named {name!r}. Give each role its own device.")
-
-
-def _is_simulated(device: object) -> bool:
-    from_ophyd_sim = any(cls.__module__ == "ophyd.sim" for cls in type(device).__mro__)
-    return from_ophyd_sim or getattr(device, "simulated", False) is True

@@ -1,12 +1,15 @@
 """A move that can be checked before it starts and after it ends, on any positioner."""
 
 import math
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 from weakref import WeakKeyDictionary
 
 from bluesky.protocols import Movable, Readable, Reading
+
+from qw_bluesky.devices.awaiting import is_async, is_awaited, is_mock, known_limits, refusal
 
 HALF_TURN_DEG = 180.0  # a wave plate looks the same after it
 
@@ -41,6 +44,11 @@ class Move:
         """How far `position` is from the target."""
         miss = position - self.target
         return abs((miss + 90) % HALF_TURN_DEG - 90 if self.is_plate else miss)
+
+    def has_reached(self, position: float) -> bool:
+        """Whether `position` is near enough, or is where this very move last ended."""
+        is_near = self.miss(position) <= self.tolerance + 1e-9
+        return is_near or _arrivals.get(self.device) == (self.target, position)
 
     def confirm(self, position: float) -> None:
         """Note where the move ended, or raise. A stopped motor can report success."""
@@ -85,16 +93,44 @@ def forget_arrival(device: Positioner) -> None:
 def limits_of(device: object) -> tuple[float, float]:
     """A positioner's travel. ophyd says that there is no limit with two equal numbers."""
     low, high = getattr(device, "limits", None) or (0, 0)
-    return (low, high) if low < high else (-math.inf, math.inf)
+    if low < high:
+        return low, high
+    return known_limits(device) if is_async(device) else (-math.inf, math.inf)
 
 
 def check_value(device: Positioner, value: float) -> None:
-    """Raise a ValueError that names the device if it would refuse `value`."""
+    """Raise a ValueError that names the device if it would refuse `value`.
+
+    A device that must be awaited is held to its limits here, and asked by `ask_devices`.
+    """
     try:
-        if hasattr(device, "check_value"):
+        if is_async(device) and isinstance(value, numbers.Real):
+            low, high = limits_of(device)
+            if not (math.isfinite(value) and low <= value <= high):
+                raise ValueError(f"its limits are {low:g} to {high:g}")
+        if hasattr(device, "check_value") and not is_awaited(device, "check_value"):
             device.check_value(value)
     except ValueError as error:
-        raise ValueError(f"{device.name} cannot be set to {value:g}: {error}.") from None
+        raise _refused(device, value, error) from None
+
+
+async def ask_devices(moves: Sequence[Move]) -> None:
+    """Raise a ValueError if a device whose ``check_value`` must be awaited refuses its move."""
+    for move in moves:
+        is_unasked = is_awaited(move.device, "check_value")
+        if is_unasked and (error := await refusal(move.device, move.target)):
+            raise _refused(move.device, move.target, error)
+
+
+def _refused(device: Positioner, value: float, error: Exception) -> ValueError:
+    return ValueError(f"{device.name} cannot be set to {value:g}: {str(error).rstrip('.')}.")
+
+
+def is_simulated(device: object) -> bool:
+    """Whether it is a twin, one of ophyd's or ophyd-async's simulations, or a mock."""
+    modules = (f"{cls.__module__}." for cls in type(device).__mro__)
+    from_sim = any(module.startswith(("ophyd.sim.", "ophyd_async.sim.")) for module in modules)
+    return from_sim or getattr(device, "simulated", False) is True or is_mock(device)
 
 
 def position_in(reading: Readings, device: Positioner) -> float:

@@ -7,6 +7,7 @@ from bluesky import RunEngine
 from bluesky.utils import Msg, MsgGenerator
 
 from qw_bluesky.devices.bench import Bench
+from qw_bluesky.plans.core.motion import learn_limits
 
 # A plan speaks to a lab through "null" messages, which any other RunEngine and a dry run ignore.
 _ASK, _OPENING = "which_bench", "opens_run_on"
@@ -30,9 +31,10 @@ def find_bench(bench: Bench | None) -> MsgGenerator[Bench]:
             _openers[-1]()
         if not _open_benches:
             raise ValueError("No lab is open. Call open_lab() first, or pass bench=.")
-        return _open_benches[-1]
+        bench = _open_benches[-1]
     if not isinstance(bench, Bench):
         raise ValueError(f"bench must be a Bench, such as lab.bench, not {bench!r}.")
+    yield from learn_limits([*bench.axes, bench.counter.count_time])
     return bench
 
 

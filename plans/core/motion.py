@@ -1,11 +1,13 @@
 """Moving the bench. Use these inside `restartable`, since they read."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 
+import bluesky.plan_stubs as bps
 from bluesky.protocols import Movable, Triggerable
 from bluesky.utils import MsgGenerator, short_uid
 
-from qw_bluesky.devices.moves import Move, Positioner, position_in, start_moves
+from qw_bluesky.devices.awaiting import ask_limits, is_async
+from qw_bluesky.devices.moves import Move, Positioner, ask_devices, position_in, start_moves
 from qw_bluesky.plans.core import quick
 
 
@@ -18,6 +20,8 @@ def move(moves: Sequence[Move]) -> MsgGenerator[list[float]]:
     if not positions:
         yield from set_all([(each.device, each.target) for each in moves])
         return []
+    if any(is_async(each.device) for each in moves):
+        yield from _await(lambda: ask_devices(moves))
     run_ups, needed = start_moves(moves, positions)
     yield from set_all([(each.device, each.run_up) for each in run_ups])
     yield from set_all([(each.device, each.target) for each in needed])
@@ -52,3 +56,24 @@ def set_all(targets: Sequence[tuple[Movable[float], float]]) -> MsgGenerator[Non
         for device, value in targets:
             yield from quick.abs_set(device, value, group=group)
         yield from quick.wait(group)
+
+
+def learn_limits(devices: Sequence[object]) -> MsgGenerator[None]:
+    """Ask the devices that must be awaited for their limits, so that moves can be checked."""
+    if awaited := list(filter(is_async, devices)):
+        yield from _await(lambda: ask_limits(awaited))
+
+
+def _await(work: Callable[[], Awaitable[None]]) -> MsgGenerator[None]:
+    """Have the RunEngine await `work`. A plan runs on its loop, and so cannot wait itself."""
+    errors: list[Exception] = []
+
+    async def attempt() -> None:
+        try:
+            await work()
+        except Exception as error:  # `wait_for` would not pass it on
+            errors.append(error)
+
+    yield from bps.wait_for([attempt])
+    if errors:
+        raise errors[-1]
