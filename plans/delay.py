@@ -96,7 +96,7 @@ def search_delay(
         if not (yield from search.find()):
             return None
         found = _outcome(search)
-        settings.update(_settings_for(counter, found))
+        settings.update(_settings_for(counter, found, settings.get("signal_delay_ns")))
         return found
 
     def leave() -> MsgGenerator[None]:
@@ -111,16 +111,16 @@ def search_delay(
 
 def apply_delay(bench: Bench, result: Mapping[str, Any]) -> None:
     """Set the counter to the delays of a result, outside any plan."""
-    for name, value in _settings_for(bench.counter, result).items():
+    now = bench.counter.signal_delay_ns.get() if hasattr(bench.counter, "signal_delay_ns") else None
+    for name, value in _settings_for(bench.counter, result, now).items():
         getattr(bench.counter, name).put(value)
 
 
-def _settings_for(counter: object, result: Mapping[str, Any]) -> dict[str, Any]:
+def _settings_for(counter: object, result: Mapping[str, Any], now: Any) -> dict[str, Any]:
     values = {"signal_delay_ns": result["delay_ns"], "split_delay_ns": result.get("split_delay_ns")}
     delays = values["signal_delay_ns"]
     # A lab's own array may take only one delay, which serves if its cables are alike.
-    takes_one = hasattr(counter, "signal_delay_ns") and not np.ndim(counter.signal_delay_ns.get())
-    if isinstance(delays, list) and takes_one and np.ptp(delays) <= 0.5:
+    if isinstance(delays, list) and not np.ndim(now) and np.ptp(delays) <= 0.5:
         values["signal_delay_ns"] = float(np.median(delays))
     return {name: v for name, v in values.items() if v is not None and hasattr(counter, name)}
 

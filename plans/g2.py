@@ -17,7 +17,7 @@ from qw_bluesky.entropy.tags import Tags
 from qw_bluesky.files import positive
 from qw_bluesky.plans.core.context import find_bench
 from qw_bluesky.plans.core.counting import Counting, check_scan
-from qw_bluesky.plans.core.interruptions import compute
+from qw_bluesky.plans.core.interruptions import compute, restartable
 from qw_bluesky.plans.core.metadata import Metadata
 from qw_bluesky.plans.core.recording import Outcome, Recorder
 from qw_bluesky.plans.core.recovery import Recovery
@@ -92,8 +92,11 @@ def measure_g2(
         if tagged:
             yield from bps.mv(counter.tagging, tagging)
 
-    def read_triples() -> list[int]:
-        return [int(getattr(counter, name).get()) for name in TRIPLE_SIGNALS]
+    def read_triples() -> MsgGenerator[list[int]]:
+        found = []
+        for name in TRIPLE_SIGNALS:
+            found.append(int((yield from bps.rd(getattr(counter, name)))))
+        return found
 
     def add_tags(tags: Tags, window_ns: float) -> None:
         found.add_tags(tags, window_ns)
@@ -105,7 +108,8 @@ def measure_g2(
         counts: list[Count] = []
         for _ in range(gates):
             counting = Counting(bench, run.recovery, setting, [point], gate_s)
-            counting.extra = counter.take_tags if tagged else read_triples
+            if tagged:
+                counting.extra = counter.take_tags
             if not (yield from counting.take()):
                 return {}
             [[count]], [extra] = counting.gates, counting.extras
@@ -113,7 +117,7 @@ def measure_g2(
             if tagged:
                 yield from compute(partial(add_tags, extra, count.window_ns))
             else:
-                both, second = extra
+                both, second = yield from restartable(read_triples)
                 found.add(int(count.herald_singles), int(count.coincidences), [second], [both])
         if not has_light(counts):
             raise NoLightError(no_light_text(counts))

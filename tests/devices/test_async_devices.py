@@ -64,6 +64,11 @@ class Fenced(SimMotor):
             raise ValueError("that is fenced off")
 
 
+class RecordLogic(MovableLogic):
+    async def ensure_stopped(self):
+        pass  # a mock arrives at once
+
+
 class Record(StandardReadable, StandardMovable):
     """With the limits of ophyd-async's EPICS motor, which cannot be made without Channel Access."""
 
@@ -76,7 +81,7 @@ class Record(StandardReadable, StandardMovable):
 
     @functools.cached_property
     def logic(self):
-        return MovableLogic(setpoint=self.user_setpoint, readback=self.user_readback)
+        return RecordLogic(setpoint=self.user_setpoint, readback=self.user_readback)
 
     async def check_value(self, value):
         low, high = [await s.get_value() for s in (self.low_limit_travel, self.high_limit_travel)]
@@ -131,7 +136,8 @@ def test_they_measure_what_ophyds_devices_do(RE, axis, simulated):
 
     found, expected = measure(bench_of(axis)), measure(own_bench())
     assert found["counts"] == expected["counts"]
-    assert found["fidelity"] > 0.99
+    actual = CoinTable([angle + 0.6 for row in found["plate_angles_deg"] for angle in row])
+    assert found["measured"] == pytest.approx(simulate(actual, "H"), abs=1e-4)
     assert found["simulated"] is simulated
 
 
@@ -197,6 +203,16 @@ def test_the_awp_and_the_coupler_move_and_read(RE):
         bench.coupler.check_value(2)
     bench.awp.set("D").wait(10)
     assert bench.awp.read()["awp"]["value"] == "D"
+
+
+def test_a_counter_with_triples_gives_g2(RE):
+    bench = bench_of(SimMotor)
+    for name, value in {"triples": 50, "split_coincidences": 10_000}.items():
+        setattr(bench.counter, name, soft_signal_rw(int, value))
+    result = RE(plans.measure_g2(count_time=0.01, bench=bench)).plan_result
+    (row,) = rows(RE.documents, "primary")
+    expected = 50 * row["cc-herald_singles"] / (row["cc-coincidences"] * 10_000)
+    assert result["g2"] == pytest.approx([expected])
 
 
 def test_a_stopped_coupler_fails_its_move(RE):
