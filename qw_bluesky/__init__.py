@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from qw_bluesky.display.robustness import plot_robustness
     from qw_bluesky.lab.databases import open_db
+    from qw_bluesky.lab.imports import analyze
     from qw_bluesky.lab.randomness import WalkRandom, random_bytes, random_symbols
     from qw_bluesky.lab.runs import open_runs
     from qw_bluesky.lab.session import open_lab
+    from qw_bluesky.lab.tag_files import read_tags
     from qw_bluesky.walk import (
         CoinTable,
         Layout,
@@ -30,6 +32,7 @@ __all__ = [
     "Layout",
     "UnreachableError",
     "WalkRandom",
+    "analyze",
     "classical_fidelity",
     "coin_plates",
     "fidelity",
@@ -39,6 +42,7 @@ __all__ = [
     "plot_robustness",
     "random_bytes",
     "random_symbols",
+    "read_tags",
     "robustness",
     "simulate",
     "total_variation",
@@ -49,6 +53,8 @@ __all__ = [
 _HOMES = dict.fromkeys(__all__, "walk") | {
     **dict.fromkeys(("WalkRandom", "random_bytes", "random_symbols"), "lab.randomness"),
     "open_db": "lab.databases",
+    "analyze": "lab.imports",
+    "read_tags": "lab.tag_files",
     "open_lab": "lab.session",
     "open_runs": "lab.runs",
     "plot_robustness": "display.robustness",

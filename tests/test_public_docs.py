@@ -6,8 +6,10 @@ import pytest
 
 from qw_bluesky import CoinTable
 from qw_bluesky.devices import Bench
+from qw_bluesky.lab.imports import Analysis
 from qw_bluesky.lab.runs import Run, Runs
 from qw_bluesky.lab.session import Lab
+from qw_bluesky.lab.tag_files import TagFile
 
 MODULES = [
     "qw_bluesky",
@@ -20,7 +22,7 @@ MODULES = [
     "qw_bluesky.results",
     "qw_bluesky.walk",
 ]
-CLASSES = [Bench, CoinTable, Lab, Run, Runs]
+CLASSES = [Analysis, Bench, CoinTable, Lab, Run, Runs, TagFile]
 
 
 def is_ours(thing):

@@ -19,10 +19,8 @@ from qw_bluesky.devices.drivers.kit.ports import SerialOptions
 from qw_bluesky.devices.moves import DeviceError
 from qw_bluesky.entropy.pairing import Pairing
 from qw_bluesky.entropy.tags import HERALD, SIGNAL, Tags
+from qw_bluesky.files.tags.tdc1 import TICK_PS, WRAP_TICKS, Stamps
 
-TICK_PS = 2000
-WRAP_TICKS = 1 << 27
-DUMMY = 0x10
 _AROUND = 64
 _LONGEST_MS = 65535
 _PAIRS = [{1, 3}, {1, 4}, {2, 3}, {2, 4}]
@@ -40,7 +38,7 @@ class Decoder:
     def __init__(self, inputs: Mapping[int, tuple[int, int]]) -> None:
         self._inputs = inputs
         self._rest = b""
-        self._last, self._last_was_dummy, self._wraps = -1, False, 0
+        self._stamps = Stamps()
         self._recent = np.empty(0, np.int64)
         self._held = Tags(np.empty(0, np.int64), np.empty(0, np.uint8))
         self.events = 0
@@ -53,9 +51,7 @@ class Decoder:
         self._rest = data[words.nbytes :]
         if last and self._rest:
             raise DeviceError("its time stamps end within a word, so bytes were lost (overflow).")
-        ticks = self._unwrap(words)
-        real = (words & DUMMY == 0) & (words & 0xF != 0)
-        ticks, masks = ticks[real], words[real] & 0xF
+        ticks, masks = self._stamps.events(words)
         self._watch(ticks)
         parts = [self._held]
         for channel, (number, late) in self._inputs.items():
@@ -69,17 +65,6 @@ class Decoder:
         cut = len(times) if last else int(times.searchsorted(safe_ps))
         self._held = Tags(times[cut:], channels[cut:])
         return Tags(times[:cut], channels[:cut])
-
-    def _unwrap(self, words: NDArray[np.uint32]) -> NDArray[np.int64]:
-        ticks, dummy = (words >> 5).astype(np.int64), words & DUMMY != 0
-        if not len(ticks):
-            return ticks
-        steps = np.diff(ticks, prepend=self._last)
-        # In the dark, dummies mark the wraps, and two in a row may show the same time.
-        repeats = (steps == 0) & dummy & np.append(self._last_was_dummy, dummy[:-1])
-        wraps = self._wraps + np.cumsum((steps < 0) | repeats)
-        self._last, self._last_was_dummy, self._wraps = ticks[-1], dummy[-1], wraps[-1]
-        return np.asarray(ticks + wraps * WRAP_TICKS)
 
     def _watch(self, ticks: NDArray[np.int64]) -> None:
         """Raise at a hole in the stream, which is the only sign that the unit's buffer filled."""

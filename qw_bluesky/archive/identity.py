@@ -8,6 +8,7 @@ from typing import Any
 
 from qw_bluesky.files import folded
 
+IMPORTED = "imported"
 # The settings that move optics are named one by one, with their defaults. So neither a default
 # that is written out nor a setting that a later release adds changes a bench's key.
 AXIS_DEFAULTS = {
@@ -48,6 +49,11 @@ _HARMLESS = re.compile(
 )
 
 
+def is_imported(start: Mapping[str, Any]) -> bool:
+    """Whether a run's counts came from a sheet, and so from no bench that a profile describes."""
+    return start.get("profile") == IMPORTED and isinstance(start.get(IMPORTED), Mapping)
+
+
 def bench_key(start: Mapping[str, Any]) -> str:
     """A short word that is the same for all start documents with the same `bench_facts`."""
     return _digest(bench_facts(start))
@@ -66,6 +72,8 @@ def bench_facts(start: Mapping[str, Any]) -> dict[str, object]:
     settings = start.get("profile_settings") or {}
     steps = settings.get("steps", start.get("steps"))
     facts = {"name": start.get("profile"), "steps": steps, "simulated": start.get("simulated")}
+    if is_imported(start):
+        facts[IMPORTED] = True
     # A bench that was made in Python has no profile.
     described = settings or (start["bench"] if isinstance(start.get("bench"), dict) else {})
     if described.get("layout", "per_site") != "per_site":

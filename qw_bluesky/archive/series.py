@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from qw_bluesky.archive.entry import Entry, rate_hz
+from qw_bluesky.archive.identity import IMPORTED, is_imported
 from qw_bluesky.archive.record import Record
 
 
@@ -21,7 +22,7 @@ class TrendPoint:
 def point(entry: Entry) -> TrendPoint:
     """A run's result, at the time of its last count."""
     start = entry.start
-    plan = start.get("plan_name") or "a plan"
+    plan = IMPORTED if is_imported(start) else start.get("plan_name") or "a plan"
     parts = [entry.target_label, start.get("polarization")]
     if plan != "train_and_measure":
         parts.insert(0, plan)

@@ -7,6 +7,7 @@ from typer.core import TyperGroup
 #: The modules of the commands under each heading. Any other module's come last.
 HEADINGS = {
     "Measuring": ("measuring", "campaigns", "randomness"),
+    "Data taken elsewhere": ("importing",),
     "Stored runs": ("history", "report"),
     "The bench": ("instruments", "calibrating"),
     "Storage and servers": ("storage",),

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import TYPE_CHECKING
 
+from qw_bluesky.archive.identity import is_imported
 from qw_bluesky.results.kinds import Row, kind_of
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ def headline(start: Row) -> str:
     return printable(
         f"Run {start.get('scan_id', '')}: {start.get('plan_name') or 'a plan'}"
         + (f" ({what})" if what else "")
+        + (" [IMPORTED]" if is_imported(start) else "")
         + (" [SIMULATED]" if start.get("simulated") else "")
     )
 
@@ -109,12 +111,17 @@ def entries_text(entries: Sequence["Entry"]) -> str:
             str(entry.start.get("polarization") or "")[:12],
             "" if entry.fidelity is None else f"{entry.fidelity:.4f}",
             entry.status,
-            "simulated" if entry.start.get("simulated") else "real",
+            _origin(entry.start),
             job_text(entry),
         )[: len(header)]
         for entry in entries
     ]
     return grid(header, rows)
+
+
+def _origin(start: Row) -> str:
+    marks = ["imported"] if is_imported(start) else []
+    return ", ".join([*marks, "simulated"] if start.get("simulated") else marks or ["real"])
 
 
 def job_text(entry: "Entry") -> str:

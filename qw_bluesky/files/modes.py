@@ -1,9 +1,11 @@
 """Which mode a row of a table belongs to."""
 
 import contextlib
+import dataclasses
 import re
 from collections.abc import Sequence
 
+from qw_bluesky.files.checks import could_be_thousands
 from qw_bluesky.files.frames import (
     below_first_row,
     has_numbered_header,
@@ -61,7 +63,9 @@ def without_row_numbers(table: Table, *, repeated: bool = False) -> Table:
     if is_wide and has_numbered_header(table) and not holds_modes(table, column(table, 0)):
         is_one_row = len(table.rows) == 2 and len(table.rows[0]) > 2 and table.cell(0, 0) != ""
         table = table if is_one_row else below_first_row(table)
-    if (names := names_beside_index(table)) is None:
+    # An empty first cell may also begin a row of units, below the true header.
+    has_header = any(len(row) > 1 and position_column(row) is not None for row in table.above[:-1])
+    if has_header or (names := names_beside_index(table)) is None:
         return table
     rest = without_index(table, names)
     has_modes = position_column(names) is not None or holds_modes(
@@ -72,8 +76,20 @@ def without_row_numbers(table: Table, *, repeated: bool = False) -> Table:
     if not holds_modes(table, column(table, 0), repeated=repeated):
         return table
     # R calls a vector x, whatever it holds.
-    table.above[-1] = ["x", *("weight" if is_position(name) else name for name in names)]
-    return table
+    header = ["x", *("weight" if is_position(name) else name for name in names)]
+    return dataclasses.replace(table, above=[*table.above[:-1], header])
+
+
+def check_pairs(table: Table) -> None:
+    """Lines such as 1,204 could each be one number."""
+    lines = [",".join(map(str, row)) for row in table.rows]
+    if table.delimiter != "," or len(table.rows[0]) != 2 or not all(map(could_be_thousands, lines)):
+        return
+    cure = "Write thousands with no mark, or put the header x,weight above"
+    for row, line in enumerate(lines):
+        if ",0" in line or "\t" in table.ending:  # no weight is written 030
+            table.refuse(row, f"the comma in {line} seems to lie within a number. {cure}")
+    table.warn(0, f"{lines[0]} was taken for a position and a weight. {cure}")
 
 
 def in_order(table: Table, places: Sequence[Place], weights: Sequence[float]) -> list[int]:

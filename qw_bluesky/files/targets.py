@@ -20,6 +20,7 @@ from qw_bluesky.files.limits import MAX_STEPS, check_size
 from qw_bluesky.files.modes import (
     UNIT,
     are_modes,
+    check_pairs,
     holds_modes,
     in_order,
     is_position,
@@ -71,7 +72,7 @@ def read_weights(path: Path, modes: int | None = None) -> list[float]:
         if are_modes(second):
             return _from_columns(table, ["", "x"])
     if len(names) < 2:
-        _check_pairs(table)
+        check_pairs(table)
     return _from_columns(table, ["x", "weight"])
 
 
@@ -80,25 +81,13 @@ def _places(table: Table, row: int) -> list[Place]:
 
 
 def _below_a_zero(table: Table, modes: int | None) -> Table:
-    """pandas heads a lone column with 0, which only the number of modes tells from a weight."""
+    """Pandas heads a lone column with 0, which only the number of modes tells from a weight."""
     if table.above or not table.delimiter or table.cell(0, 0) != "0" or modes == len(table.rows):
         return table
     is_header = modes == len(table.rows) - 1
     taken = "the header that pandas writes" if is_header else "a weight, not for pandas' header"
     table.warn(0, f"the 0 was taken for {taken}. Head the column 'weight' to leave no doubt")
     return below_first_row(table) if is_header else table
-
-
-def _check_pairs(table: Table) -> None:
-    """Lines such as 1,204 could each be one number."""
-    lines = [",".join(map(str, row)) for row in table.rows]
-    if table.delimiter != "," or not all(map(could_be_thousands, lines)):
-        return
-    cure = "Write thousands with no mark, or put the header x,weight above"
-    for row, line in enumerate(lines):
-        if ",0" in line or "\t" in table.ending:  # no weight is written 030
-            table.refuse(row, f"the comma in {line} seems to lie within a number. {cure}")
-    table.warn(0, f"{lines[0]} was taken for a position and a weight. {cure}")
 
 
 def _column_weights(table: Table, column: int) -> list[float]:

@@ -43,10 +43,14 @@ def read_bytes(path: Path) -> bytes:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
     except OSError as error:
-        raise ValueError(f"{path}: cannot be read ({error.strerror}). {_cure(path)}") from None
+        raise unreadable(path, error) from None
     if len(data) > MAX_BYTES:
         raise ValueError(f"{path}: larger than the limit of {MAX_BYTES // 10**6} MB.")
     return data
+
+
+def unreadable(path: Path, error: OSError) -> ValueError:
+    return ValueError(f"{path}: cannot be read ({error.strerror}). {_cure(path)}")
 
 
 def _cure(path: Path) -> str:
@@ -62,7 +66,7 @@ def _cure(path: Path) -> str:
 
 def read_text(path: Path) -> Text:
     data, guess = read_bytes(path), None
-    encoding = _unicode_form(data)
+    encoding = unicode_form(data)
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
@@ -76,7 +80,7 @@ def read_text(path: Path) -> Text:
     return Text(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guess)
 
 
-def _unicode_form(data: bytes) -> str:
+def unicode_form(data: bytes) -> str:
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name

@@ -69,6 +69,7 @@ _BUILT_IN = [
     _ours("delay", "find_delay", rows=_display("delay:rows"), summary=_display("delay:summary")),
     _ours("g2", "measure_g2", rows=_display("g2:rows"), summary=_display("g2:summary")),
     _ours("random", "generate"),
+    _ours("imported"),
     Kind("homing", ["qw_bluesky.plans:home"]),
 ]
 _kinds = {kind.name: kind for kind in _BUILT_IN}

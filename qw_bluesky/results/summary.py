@@ -104,7 +104,10 @@ def table_of(result: Row) -> CoinTable:
 
 
 def _measurement(scan: Row, layout: Layout | None) -> Measurement:
-    table = CoinTable(scan.get("plate_angles_deg", []), layout)
+    # Imported counts may come without their table.
+    lacks_table = layout is not None and layout.mount_count and "plate_angles_deg" not in scan
+    stand_in = [0.0] * layout.mount_count if layout else []
+    table = CoinTable(scan.get("plate_angles_deg", stand_in), layout)
     measurement = Measurement(
         polarization=scan["polarization"],
         target=scan["target"],
@@ -120,6 +123,8 @@ def _measurement(scan: Row, layout: Layout | None) -> Measurement:
         plate_angles_deg=table.angles_deg,
         transmission=transmission(table, scan["polarization"]),
     )
+    if lacks_table:
+        measurement["coin_ratios"], measurement["plate_angles_deg"] = [], []
     if not table.layout.is_per_site:
         measurement["layout"] = table.layout.spec
         measurement["mount_angles_deg"] = table.mount_angles_deg

@@ -177,6 +177,61 @@ class RandomResult(ScanResult):
     extractor: NotRequired[dict[str, float | str]]
 
 
+class ImportedResult(ScanResult):
+    """From `analyze`. Without a table, its angles and ratios are empty."""
+
+    kind: Literal["imported"]
+    file: str
+    sha256: str
+    #: What was assumed, as sentences.
+    notes: list[str]
+    #: With a correction: the mounts' angles in one list, and the imports that informed it.
+    next_angles_deg: NotRequired[list[float]]
+    earlier_runs: NotRequired[list[int]]
+
+
+class PairReport(TypedDict, total=False):
+    """Two channels of a file of time tags."""
+
+    pair: list[int]
+    window_ns: float
+    delay_ns: float
+    coincidences: int
+    accidentals: float
+    accidentals_error: float
+    period_ns: float | None
+
+
+class TagG2Report(TypedDict, total=False):
+    """The heralded g2 of a file of time tags."""
+
+    g2_channels: list[int]
+    g2_channel_delays_ns: list[float]
+    g2_0: float
+    g2_0_error: float
+    delays_ns: list[float]
+    g2: list[float]
+    g2_errors: list[float]
+    window_ns: float
+    heralds: int
+    triples: int
+
+
+class TagReport(PairReport, TagG2Report):
+    """From the `report` of `read_tags`. None stands for what too few tags cannot tell."""
+
+    file: str
+    format: str
+    simulated: bool
+    tick_ps: float
+    duration_s: float
+    counts: dict[int, int]
+    rates_hz: dict[int, float | None]
+    dead_times_ns: dict[int, float | None]
+    afterpulsing: dict[int, float | None]
+    notes: list[str]
+
+
 class HomingResult(TypedDict):
     """From `home`, which opens no run."""
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def text(result: ScanResult) -> str:
+def distribution_text(result: ScanResult) -> str:
     rows = [
         (
             position_text(m["x"]),
@@ -26,16 +26,17 @@ def text(result: ScanResult) -> str:
         for m in mode_rows(result)
     ]
     lines = [
-        table_text(table_of(result)),
-        "",
         grid(["x", "target", "measured", "counts"], rows),
         "",
         f"Fidelity {fidelity_text(result)}",
         f"Classical fidelity {result['classical_fidelity']:.6f}, "
         f"total variation {result['total_variation']:.4f}",
-        "",
-        cost_text(result),
     ]
+    return "\n".join(lines)
+
+
+def text(result: ScanResult) -> str:
+    lines = [table_text(table_of(result)), "", distribution_text(result), "", cost_text(result)]
     if "awp_deg" in result:
         angles = ", ".join(f"{angle:.2f}" for angle in result["awp_deg"])
         lines.insert(1, f"Light: {result['polarization']}, from the AWP at {angles} degrees.")

@@ -1,0 +1,1 @@
+"""Sheets of counts, as a student records them."""

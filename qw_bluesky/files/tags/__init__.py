@@ -1,0 +1,1 @@
+"""Files of time tags, read a chunk at a time."""
