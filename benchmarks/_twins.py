@@ -1,5 +1,6 @@
 """What the benchmarks of the closed loop share. All of their data is simulated."""
 
+import asyncio
 import functools
 
 import numpy as np
@@ -49,3 +50,16 @@ def row(*cells):
 
 def cost(counts, bench_s):
     return f"{float(f'{counts / 1e6:.3g}'):g} million", f"{bench_s:,.0f} s"
+
+
+def run_directly(plan):
+    """The result of a plan on a twin's virtual clock, with no RunEngine to check and store it."""
+    reply = None
+    while True:
+        try:
+            command, device, args, *_ = plan.send(reply)
+        except StopIteration as finished:
+            return finished.value
+        reply = getattr(device, command)(*args) if command in ("set", "trigger", "read") else None
+        if command == "wait_for":
+            asyncio.run(args[0][0]())

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from qw_bluesky.analysis.calibration import Calibration
+from qw_bluesky.analysis.repeatability import Repeatability
 from qw_bluesky.devices.briefing import Briefing
 from qw_bluesky.devices.clock import Clock, WallClock
 from qw_bluesky.devices.composites import AWP, Coupler
@@ -122,6 +123,8 @@ class Bench:
         #: What `calibrate` found, and the uid of the `align_coupler` run that placed the modes.
         self.calibration: Calibration | None = None
         self.alignment: str | None = None
+        #: How well its scans repeated, when that was last measured.
+        self.repeatability: Repeatability | None = None
         #: The setting of `waiting_for_source`.
         self.source_wait_s = 0.0
         self.briefing = Briefing(self.devices, stage, counter, self.mode_positions_mm)
@@ -209,6 +212,7 @@ class Bench:
             "alignment_uid": self.alignment,
             "bench": {
                 "layout": self.layout.spec,
+                "repeatability": self.repeatability._asdict() if self.repeatability else None,
                 "plates": [[plate.name for plate in row] for row in self.plates],
                 "awp": [plate.name for plate in self.awp.axes],
                 "mode_positions_mm": list(self.mode_positions_mm),

@@ -19,11 +19,12 @@ from qw_bluesky.entropy.output import Sink
 from qw_bluesky.entropy.source import Source
 from qw_bluesky.entropy.symbols import dead_time_gain
 from qw_bluesky.plans.core.context import find_bench
+from qw_bluesky.plans.core.counting import Detectors
 from qw_bluesky.plans.core.events import save_values
 from qw_bluesky.plans.core.metadata import Metadata
 from qw_bluesky.plans.core.recording import Outcome, Recorder
 from qw_bluesky.plans.core.recovery import Recovery
-from qw_bluesky.plans.core.tagging import as_counts, deliver, save_numbers, take_round
+from qw_bluesky.plans.core.tagging import deliver, save_numbers, take_round
 from qw_bluesky.plans.core.tuning import Start, Tuning
 from qw_bluesky.results.summary import encode_outcome
 from qw_bluesky.results.types import (
@@ -52,6 +53,7 @@ def generate(
     polarization: PolarizationLike | None = None,
     method: str = "gradient",
     start: Start | None = None,
+    detectors: Detectors | None = None,
     recovery: Recovery | None = None,
     bench: Bench | None = None,
     md: Metadata | None = None,
@@ -66,7 +68,7 @@ def generate(
 
     Parameters
     ----------
-    target, count_time, polarization, method, start, recovery, bench, md
+    target, count_time, polarization, method, start, detectors, recovery, bench, md
         As for `train_and_measure`. Once numbers flow, every fault is an alarm.
     count
         How many symbols, or bits.
@@ -130,11 +132,15 @@ def generate(
         return _without_dead_time(scanned, counter.dead_time_ns)
 
     yield from tuning.train(polarization, TrainingOptions(method), start)
-    run = Recorder(bench, tuning.describe("generate", **arguments) | marks, md, recovery)
+    run = Recorder(bench, tuning.describe("generate", **arguments) | marks, md, recovery, detectors)
     run.adjust = as_delivered
 
     def last_scan() -> Counts:
-        return as_counts(seen[-len(tuning.target) :])
+        """The sums of its passes."""
+        modes, passes = len(tuning.target), tuning.pace.passes
+        counts = np.array(seen[-modes * passes :]).reshape(-1, modes, len(Count._fields))
+        coincidences, singles, heralds, time_s, _ = counts.sum(axis=0).T
+        return Counts(coincidences, singles, heralds, time_s, counts[0, :, -1])
 
     def refine_table() -> MsgGenerator[Refined]:
         try:

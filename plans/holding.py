@@ -10,6 +10,7 @@ from qw_bluesky.devices.bench import Bench
 from qw_bluesky.devices.moves import DeviceError
 from qw_bluesky.files import positive
 from qw_bluesky.plans.core.context import find_bench
+from qw_bluesky.plans.core.counting import Detectors
 from qw_bluesky.plans.core.events import save_values
 from qw_bluesky.plans.core.interruptions import compute, restartable, sleep
 from qw_bluesky.plans.core.metadata import Metadata
@@ -18,7 +19,6 @@ from qw_bluesky.plans.core.recording import Outcome, Recorder
 from qw_bluesky.plans.core.recovery import Recovery, Trouble, announce
 from qw_bluesky.plans.core.tuning import Start, Tuning
 from qw_bluesky.results.types import HoldResult
-from qw_bluesky.training.refinement import FIRST_COUNT_S
 from qw_bluesky.training.trainers import TrainingOptions
 from qw_bluesky.walk.metrics import fidelity
 from qw_bluesky.walk.polarization import PolarizationLike
@@ -40,6 +40,7 @@ def hold(
     start: Start | None = None,
     source_wait_s: float = 1800,
     jam_wait_s: float = 1800,
+    detectors: Detectors | None = None,
     bench: Bench | None = None,
     md: Metadata | None = None,
 ) -> MsgGenerator[HoldResult]:
@@ -49,7 +50,7 @@ def hold(
 
     Parameters
     ----------
-    target, refine, polarization, method, start, bench, md
+    target, refine, polarization, method, start, detectors, bench, md
         As for `train_and_measure`, but refinement is on by default.
     duration_h
         Hours from the start of the run to its end.
@@ -79,7 +80,7 @@ def hold(
     yield from tuning.train(polarization, TrainingOptions(method), start)
     times = {"duration_h": duration_h, "interval_s": interval_s}
     own = tuning.describe("hold", **times, source_wait_s=source_wait_s, jam_wait_s=jam_wait_s)
-    run = Recorder(bench, own, md, recovery)
+    run = Recorder(bench, own, md, recovery, detectors)
     result: HoldResult = yield from run.record(_Hold(run, tuning).keep(**times))
     return result
 
@@ -101,7 +102,7 @@ class _Hold:
         run, tuning, clock = self._run, self._tuning, self._bench.clock
         self._began = clock.time()
         end = self._began + 3600 * duration_h
-        yield from tuning.refine(run)
+        refined = yield from tuning.refine(run)
         # Now that there is a result, a fault may not outstay the end, and the end is no failure.
         run.recovery = dataclasses.replace(run.recovery, until=end)
         due = clock.time()
@@ -118,7 +119,8 @@ class _Hold:
         yield from sleep(clock, end - clock.time())
         if not self._fidelities:
             return {}  # a dry run
-        return {
+        switched = {"switched": refined["switched"]} if "switched" in refined else {}
+        return switched | {
             "kind": "hold",
             "checks": len(self._fidelities),
             "corrections": self._corrections,
@@ -169,9 +171,12 @@ class _Hold:
 
     def _measure(self, label: str, setting: Setting) -> MsgGenerator[Estimate | None]:
         tuning = self._tuning
-        count_time_s = tuning.estimate.count_time_s if tuning.estimate else FIRST_COUNT_S
+        count_time_s, passes = tuning.pace.count_time_s, tuning.pace.passes
+        last = tuning.estimate
+        if last is None or last.noise < 1.2 * last.cost_of(last.shot_spread):
+            passes = 1  # the coupler repeats, so further passes would only cost moves
         scan = yield from self._run.scan(
-            label, setting, tuning.polarization(setting), tuning.target, count_time_s
+            label, setting, tuning.polarization(setting), tuning.target, count_time_s, passes
         )
         tuning.setting = setting
         if scan:

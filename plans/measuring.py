@@ -4,12 +4,12 @@ from bluesky.utils import MsgGenerator
 
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.plans.core.context import find_bench
-from qw_bluesky.plans.core.counting import check_scan
+from qw_bluesky.plans.core.counting import Detectors, check_scan
 from qw_bluesky.plans.core.interruptions import compute
 from qw_bluesky.plans.core.metadata import Metadata
 from qw_bluesky.plans.core.recording import Outcome, Recorder, describe
 from qw_bluesky.plans.core.recovery import Recovery
-from qw_bluesky.plans.core.tuning import Start, Tuning
+from qw_bluesky.plans.core.tuning import Start, Tuning, single_scan_outcome
 from qw_bluesky.results.types import PaperResult, ScanResult
 from qw_bluesky.training.trainers import TrainingOptions, train
 from qw_bluesky.walk.arrays import Floats
@@ -29,6 +29,8 @@ def measure(
     target: TargetLike | None = None,
     polarization: PolarizationLike = "R",
     count_time: float | None = None,
+    passes: int = 1,
+    detectors: Detectors | None = None,
     recovery: Recovery | None = None,
     bench: Bench | None = None,
     md: Metadata | None = None,
@@ -45,6 +47,10 @@ def measure(
         H, V, D, A, R, L or a Jones vector.
     count_time
         Seconds at each mode, by default 1.
+    passes
+        Share that time among this many passes over the modes, which shows how well they repeat.
+    detectors
+        Further devices to read with each count.
     recovery
         Which faults to wait out. By default none.
     bench
@@ -59,17 +65,24 @@ def measure(
     """
     bench = yield from find_bench(bench)
     table, light = as_table(table, bench.layout), polarization_name(polarization)
-    count_time_s = check_scan(bench, count_time)
+    count_time_s = check_scan(bench, count_time, passes)
     if target is None:
         wanted = Target("ideal output", simulate(table, light))
     else:
         wanted = resolve_target(target, bench.steps)
-    run = Recorder(bench, describe("measure", wanted, light, count_time=count_time), md, recovery)
+    run = Recorder(
+        bench,
+        describe("measure", wanted, light, count_time=count_time, passes=passes),
+        md,
+        recovery,
+        detectors,
+    )
     setting = bench.setting(table, light)
 
     def body() -> MsgGenerator[Outcome]:
-        yield from run.scan("open loop", setting, light, wanted.probabilities, count_time_s)
-        return {}
+        aim = wanted.probabilities
+        scan = yield from run.scan("open loop", setting, light, aim, count_time_s, passes)
+        return single_scan_outcome(scan, aim)
 
     result: ScanResult = yield from run.record(body())
     return result
@@ -81,6 +94,7 @@ def train_and_measure(
     refine: int | bool = 0,
     goal: float | None = None,
     count_time: float | None = None,
+    passes: int | None = None,
     polarization: PolarizationLike | None = None,
     method: str = "gradient",
     start: Start | None = None,
@@ -88,6 +102,7 @@ def train_and_measure(
     max_iterations: int = 5000,
     learning_rate: float | None = None,
     refine_learning_rate: float | None = None,
+    detectors: Detectors | None = None,
     recovery: Recovery | None = None,
     bench: Bench | None = None,
     md: Metadata | None = None,
@@ -113,7 +128,10 @@ def train_and_measure(
     count_time
         Seconds at each mode. By default the first scan takes 1, and later ones grow as the error
         shrinks, to about a million counts or 60 s. With a goal they start at 0.2 and grow to what
-        it needs, up to 600 s.
+        it needs, up to 600 s. They stop growing where drift would spoil them.
+    passes
+        Share each scan's count time among this many passes over the modes. By default the first
+        scan is one pass, and refinement takes 2 to 24, as the bench's scatter calls for.
     polarization
         H, V, D, A, R, L or a Jones vector. On the paper's layout the default is R, or H where R
         cannot reach the target. On any other it is trained and corrected with the plates.
@@ -126,6 +144,8 @@ def train_and_measure(
         Passed to `train`, the first as its `goal`.
     refine_learning_rate
         Eq. 7's eta in the refinement of ``"paper"``, by default 1.
+    detectors
+        Further devices to read with each count.
     recovery
         Which faults to wait out. By default none.
     bench
@@ -150,6 +170,7 @@ def train_and_measure(
         refine=refine,
         goal=goal,
         count_time=count_time,
+        passes=passes,
         refine_learning_rate=refine_learning_rate,
     )
     options = TrainingOptions(method, training_goal, max_iterations, learning_rate)
@@ -161,7 +182,7 @@ def train_and_measure(
         training_goal=training_goal,
         refine_learning_rate=refine_learning_rate,
     )
-    run = Recorder(bench, own, md, recovery)
+    run = Recorder(bench, own, md, recovery, detectors)
     result: ScanResult = yield from run.record(tuning.refine(run))
     return result
 
@@ -170,6 +191,7 @@ def reproduce_paper(
     *,
     count_time: float | None = None,
     method: str = "paper",
+    detectors: Detectors | None = None,
     recovery: Recovery | None = None,
     bench: Bench | None = None,
     md: Metadata | None = None,
@@ -181,7 +203,7 @@ def reproduce_paper(
 
     Parameters
     ----------
-    count_time, method, recovery, bench, md
+    count_time, method, detectors, recovery, bench, md
         As for `train_and_measure`.
 
     Returns
@@ -216,7 +238,7 @@ def reproduce_paper(
         "paper_fidelity": _PAPER_FIDELITY,
         "plan_args": {"count_time": count_time},
     }
-    run = Recorder(bench, start, md, recovery)
+    run = Recorder(bench, start, md, recovery, detectors)
     settings = [bench.setting(table, light) for _, table, light, _ in cases]
 
     def body() -> MsgGenerator[Outcome]:

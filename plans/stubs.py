@@ -12,7 +12,7 @@ from qw_bluesky.devices.bench import Bench
 from qw_bluesky.devices.moves import forget_arrival
 from qw_bluesky.files import suggestion
 from qw_bluesky.plans.core.context import find_bench
-from qw_bluesky.plans.core.counting import check_scan
+from qw_bluesky.plans.core.counting import Detectors, check_scan
 from qw_bluesky.plans.core.interruptions import restartable
 from qw_bluesky.plans.core.motion import move, read_positions, set_all
 from qw_bluesky.plans.core.recording import Scanner
@@ -59,6 +59,8 @@ def prepare_polarization(
 def scan_modes(
     count_time: float | None = None,
     *,
+    passes: int = 1,
+    detectors: Detectors | None = None,
     recovery: Recovery | None = None,
     bench: Bench | None = None,
 ) -> MsgGenerator[Estimate | None]:
@@ -71,6 +73,10 @@ def scan_modes(
     ----------
     count_time
         Seconds at each mode, by default 1.
+    passes
+        Share that time among this many passes over the modes, which shows how well they repeat.
+    detectors
+        Further devices to read with each count. Your plan stages them.
     recovery
         Which faults to wait out. By default none.
     bench
@@ -82,9 +88,12 @@ def scan_modes(
         With the arrays ``probabilities``, ``errors`` and ``counts``. None in a dry run.
     """
     bench = yield from find_bench(bench)
-    count_time_s, scanner = check_scan(bench, count_time), Scanner(bench, recovery)
+    count_time_s, scanner = (
+        check_scan(bench, count_time, passes),
+        Scanner(bench, recovery, detectors),
+    )
     yield from bps.subscribe("stop", scanner.log.close)  # the next run counts its scans from 0
-    scan = yield from scanner.count([], count_time_s, either_way=False)
+    scan = yield from scanner.count([], count_time_s, passes, either_way=False)
     if scan is None:
         return None
     awp_deg = yield from restartable(lambda: read_positions(bench.awp.axes))
@@ -93,7 +102,7 @@ def scan_modes(
     if all(map(math.isfinite, scan.reached)):  # a dial that nobody has read yet has no angle
         light = bench.polarization_at(awp_deg)
         ideal = simulate(CoinTable(angles_deg, bench.layout), light)
-        yield from scanner.save(scan, "as set", angles_deg, light, ideal)
+        return (yield from scanner.save(scan, "as set", angles_deg, light, ideal))
     return scan.estimate
 
 

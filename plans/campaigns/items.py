@@ -75,7 +75,7 @@ class Item:
 
     def _check_names(self, plan: PlanFunction) -> None:
         parameters = dict(inspect.signature(plan).parameters)
-        for key in ("bench", "recovery"):  # the campaign gives these
+        for key in ("bench", "recovery", "detectors"):  # a file cannot give these
             parameters.pop(key, None)
         for key in self._values:
             if key in ("plan", "sweep", "repeat"):

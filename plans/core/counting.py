@@ -8,7 +8,8 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import bluesky.plan_stubs as bps
-from bluesky.utils import MsgGenerator
+from bluesky.protocols import Readable, Triggerable
+from bluesky.utils import MsgGenerator, separate_devices
 
 from qw_bluesky.analysis.estimate import (
     DROPOUT,
@@ -21,7 +22,7 @@ from qw_bluesky.analysis.estimate import (
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.devices.moves import DeviceError, Move, check_value
 from qw_bluesky.devices.readout import Point
-from qw_bluesky.files import positive
+from qw_bluesky.files import positive, whole_number
 from qw_bluesky.plans.core import quick
 from qw_bluesky.plans.core.events import Values, save_values
 from qw_bluesky.plans.core.interruptions import restartable, sleep
@@ -33,12 +34,14 @@ from qw_bluesky.plans.core.recovery import (
     Trouble,
     announce,
 )
-from qw_bluesky.training.refinement import FIRST_COUNT_S
+from qw_bluesky.training.pacing import FIRST_COUNT_S
 
 # A gate with fewer heralds than this share of the usual lost the source for part of its time.
 _SPOILED = 0.8
 _LOOK_EVERY_S = 10.0
 _MOST_LOOKS_AT_A_DARK_MODE = 3
+_MOST_PASSES = 1000
+_BRIGHT = 100  # coincidences in a gate, which chance does not turn into darkness
 
 #: The heralds' rate at each bench's last good scan, by which a later plan knows a dropout.
 _usual_heralds_hz: WeakKeyDictionary[Bench, float] = WeakKeyDictionary()
@@ -47,12 +50,29 @@ _usual_heralds_hz: WeakKeyDictionary[Bench, float] = WeakKeyDictionary()
 Gate = list[Count]
 
 
-def check_scan(bench: Bench, count_time: float | None) -> float:
+#: Further devices to read with each count.
+Detectors = Sequence[Readable[Any]]
+
+
+def check_scan(bench: Bench, count_time: float | None, passes: int | None = 1) -> float:
     """Refuse a scan that the stage or the counter cannot make. Returns its count time."""
     count_time_s = FIRST_COUNT_S if count_time is None else positive("count_time", count_time)
-    check_value(bench.counter.count_time, count_time_s)
+    passes = 1 if passes is None else whole_number("passes", passes, least=1, most=_MOST_PASSES)
+    check_value(bench.counter.count_time, count_time_s / passes)
     bench.readout.points()
     return count_time_s
+
+
+def check_detectors(bench: Bench, detectors: object) -> list[Readable[Any]]:
+    """A plan's ``detectors``, without those that each count reads anyway."""
+    if detectors is None:
+        return []
+    given = list(detectors) if isinstance(detectors, list | tuple) else [detectors]
+    for detector in given:
+        if not all(hasattr(detector, name) for name in ("name", "read", "describe")):
+            raise ValueError(f"detectors must be a list of devices, but has {detector!r}.")
+    ours = [bench.counter, *bench.coupler.axes]
+    return [device for device in separate_devices([*ours, *given]) if device not in ours]
 
 
 def read_gate(bench: Bench) -> MsgGenerator[Gate]:
@@ -83,10 +103,14 @@ class Counting:
     #: Called at the end of each gate, for what the counter's readings do not hold.
     extra: Callable[[], Any] = lambda: None
     log_fault: FaultLog | None = None
+    detectors: Detectors = ()
 
     #: Where the devices of the setting stood.
     reached: list[float] = field(default_factory=list, init=False)
     _taken: dict[int, tuple[Gate, Any]] = field(default_factory=dict, init=False)
+    #: From the start of the first gate to the end of the last, on the bench's clock.
+    duration_s: float = field(default=0.0, init=False)
+    _began: float = field(default=0.0, init=False)
     _compared: bool = field(default=False, init=False)
 
     @property
@@ -134,12 +158,18 @@ class Counting:
                 continue
             yield from quick.checkpoint()
             yield from move(point.moves)
+            if not self._taken:
+                self._began = float(bench.clock.time())
+            for detector in self.detectors:
+                if isinstance(detector, Triggerable):
+                    yield from quick.trigger(detector, group="gate")
             yield from quick.trigger(bench.counter, group="gate", wait=True)
             yield from quick.create("primary")
             now = float(bench.clock.time())
-            yield from quick.read(Values("point", {**point.labels, "bench_time": now}))
-            for axis in bench.coupler.axes:
-                yield from quick.read(axis)
+            self.duration_s = now - self._began
+            labels = {"scan_pass": 0, **point.labels, "bench_time": now}
+            for readable in (Values("point", labels), *bench.coupler.axes, *self.detectors):
+                yield from quick.read(readable)
             gate = yield from read_gate(bench)
             if self.recovery.source_wait_s and _is_below(gate, _SPOILED * self._usual_hz):
                 yield from bps.drop()
@@ -172,11 +202,22 @@ class Counting:
         before = None
         for _ in range(_MOST_LOOKS_AT_A_DARK_MODE - 1):  # the beam may have been blocked a while
             lit = [has_light(gate) for gate in self.gates]
-            if len(set(lit)) == 1 or lit == before:
+            if len(set(lit)) == 1 or lit == before or self._passes_agree():
                 break
             before = lit
             self._taken.clear()
             yield from restartable(self._count_the_rest)
+
+    def _passes_agree(self) -> bool:
+        """Whether each mode was seen several times, and none was both dark and bright."""
+        seen: dict[int | None, list[Gate]] = {}
+        for point, gate in zip(self.points, self.gates, strict=True):
+            seen.setdefault(point.labels.get("mode"), []).append(gate)
+        for gates in seen.values():
+            brightest = max(sum(c.coincidences - c.accidentals for c in gate) for gate in gates)
+            if len(gates) == 1 or (brightest > _BRIGHT and not all(map(has_light, gates))):
+                return False
+        return True
 
     def _await_source(self, fault: SourceLostError, trouble: Trouble) -> MsgGenerator[None]:
         """Look for the heralds until they are back, or raise `fault` when the time is up."""

@@ -9,12 +9,13 @@ from weakref import WeakKeyDictionary
 from bluesky import preprocessors
 from bluesky.utils import MsgGenerator
 
-from qw_bluesky.analysis.estimate import Count, Estimate, estimate
+from qw_bluesky.analysis.estimate import Count, Estimate, estimate_passes
+from qw_bluesky.analysis.repeatability import Scatter
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.devices.moves import Move
 from qw_bluesky.devices.readout import Point
 from qw_bluesky.plans.core.context import declare_run
-from qw_bluesky.plans.core.counting import Counting
+from qw_bluesky.plans.core.counting import Counting, Detectors, check_detectors
 from qw_bluesky.plans.core.events import save_values
 from qw_bluesky.plans.core.metadata import Metadata, bench_metadata, with_user_metadata
 from qw_bluesky.plans.core.recovery import FaultLog, Recovery, chosen_recovery
@@ -29,7 +30,7 @@ Outcome = Mapping[str, object]
 
 
 class Scan(NamedTuple):
-    """One pass over the modes."""
+    """The counts at one setting."""
 
     number: int
     estimate: Estimate
@@ -42,6 +43,8 @@ class ScanLog:
     """The scans of the run that is open on a bench."""
 
     started: int = 0
+    #: Whether the last scan left the coupler nearer to +x.
+    is_at_far_end: bool = False
     rows: list[Row] = field(default_factory=list)
 
     def close(self, *_: object) -> None:
@@ -56,76 +59,133 @@ _logs: WeakKeyDictionary[Bench, ScanLog] = WeakKeyDictionary()
 class Scanner:
     """Scans the modes inside an open run, and numbers the scans."""
 
-    def __init__(self, bench: Bench, recovery: Recovery | None = None) -> None:
+    def __init__(
+        self, bench: Bench, recovery: Recovery | None = None, detectors: Detectors | None = None
+    ) -> None:
         self.bench, self.recovery = bench, chosen_recovery(bench, recovery)
+        self.detectors = check_detectors(bench, detectors)
         self.log_fault: FaultLog | None = None
         #: Applied to each count before a scan's distribution is estimated.
         self.adjust: Callable[[Count], Count] = lambda count: count
+        #: Gathers the evidence of scans with several passes.
+        self.scatter = Scatter()
+        #: What a scan of one pass allows for.
+        self.repeatability = bench.repeatability
 
     @property
     def log(self) -> ScanLog:
         return _logs.setdefault(self.bench, ScanLog())
 
+    def counting(
+        self, setting: Sequence[Move], points: Sequence[Point], count_time_s: float
+    ) -> Counting:
+        """Gates at any points, with this run's policy and detectors."""
+        counting = Counting(self.bench, self.recovery, setting, points, count_time_s)
+        counting.log_fault, counting.detectors = self.log_fault, self.detectors
+        return counting
+
     def count(
-        self, setting: Sequence[Move], count_time_s: float, *, either_way: bool = True
+        self,
+        setting: Sequence[Move],
+        count_time_s: float,
+        passes: int = 1,
+        *,
+        either_way: bool = True,
     ) -> MsgGenerator[Scan | None]:
-        """Make the moves of `setting`, and count at each mode. A dry run returns None."""
-        number = self.log.started
+        """Make the moves of `setting`, and count at each mode. A dry run returns None.
+
+        The `count_time_s` of each mode is shared among the `passes`.
+        """
+        log, places = self.log, self.bench.readout.points()
+        visits = _visits(len(places), passes, backwards=either_way and log.is_at_far_end)
         points = [
-            Point(moves, {"scan": number} | labels) for moves, labels in self.bench.readout.points()
+            Point(
+                places[place].moves, {"scan": log.started, "scan_pass": turn} | places[place].labels
+            )
+            for turn, place in visits
         ]
-        # Odd scans run backwards, which saves the stage its way back.
-        order = -1 if either_way and number % 2 else 1
-        counting = Counting(self.bench, self.recovery, setting, points[::order], count_time_s)
-        counting.is_scan, counting.log_fault = True, self.log_fault
+        counting = self.counting(setting, points, count_time_s / passes)
+        counting.is_scan = True
         found: list[Estimate] = []
 
         def check() -> None:
-            counts = [count for gate in counting.gates[::order] for count in gate]
-            found.append(estimate([self.adjust(count) for count in counts]))
+            counts: list[list[Count]] = [[] for _ in range(passes)]
+            for (turn, _), gate in sorted(zip(visits, counting.gates, strict=True)):
+                counts[turn] += map(self.adjust, gate)
+            found.append(estimate_passes(counts, self.scatter, counting.duration_s))
 
         if not (yield from counting.take(check)):
             return None
-        self.log.started += 1
-        return Scan(number, found[0], counting.reached)
+        log.started, log.is_at_far_end = log.started + 1, 2 * visits[-1][1] >= len(places)
+        return Scan(log.started - 1, found[0], counting.reached)
 
     def scan(
-        self, label: str, setting: Setting, polarization: str, target: Floats, count_time_s: float
+        self,
+        label: str,
+        setting: Setting,
+        polarization: str,
+        target: Floats,
+        count_time_s: float,
+        passes: int = 1,
     ) -> MsgGenerator[Estimate | None]:
         """Set the AWP and the plates, scan the modes and save the score."""
-        scan = yield from self.count(self.bench.moves(setting), count_time_s)
+        scan = yield from self.count(self.bench.moves(setting), count_time_s, passes)
         if scan is None:
             return None
-        yield from self.save(scan, label, setting.table.flat_deg.tolist(), polarization, target)
-        return scan.estimate
+        angles_deg = setting.table.flat_deg.tolist()
+        return (yield from self.save(scan, label, angles_deg, polarization, target))
 
     def save(
         self, scan: Scan, label: str, angles_deg: list[float], polarization: str, target: Floats
-    ) -> MsgGenerator[None]:
-        """Add a scan to the ``scans`` stream."""
+    ) -> MsgGenerator[Estimate]:
+        """Add a scan to the ``scans`` stream, and return it with all that its errors allow for."""
+        found = scan.estimate
+        if found.repeatability is None:
+            found = found.allowing_for(self.repeatability)
+        else:
+            self.bench.repeatability = found.repeatability
         row = {
             "scan": scan.number,
             "label": label,
             "polarization": polarization,
             "plate_angles_deg": angles_deg,
             "readback_deg": scan.reached,
-            **score(scan.estimate, target),
+            **score(found, target),
         }
         if not angles_deg:  # nothing turns, and a catalog cannot hold an empty array
             del row["plate_angles_deg"]
         self.log.rows.append(row)
-        yield from save_values("scans", row)
+        yield from save_values("scans", row, hinted=["fidelity"])
+        return found
+
+
+def _visits(places: int, passes: int, backwards: bool) -> list[tuple[int, int]]:
+    """Each gate's pass and place. The stage goes to and fro, which saves it the way back."""
+    visits: list[tuple[int, int]] = []
+    for turn in range(passes):
+        order = list(range(places))
+        if backwards != (turn % 2 == 1):
+            order.reverse()
+        if visits and visits[-1][1] == order[0]:  # only a move shows how well the coupler repeats
+            order[:2] = order[1::-1]
+        visits += [(turn, place) for place in order]
+    return visits
 
 
 class Recorder(Scanner):
     """One Bluesky run. Making it checks the metadata, and `record` opens and closes it."""
 
     def __init__(
-        self, bench: Bench, own: Mapping[str, object], md: object, recovery: Recovery | None
+        self,
+        bench: Bench,
+        own: Mapping[str, object],
+        md: object,
+        recovery: Recovery | None,
+        detectors: Detectors | None = None,
     ) -> None:
-        super().__init__(bench, recovery)
+        super().__init__(bench, recovery, detectors)
         conventional = {
-            "detectors": [bench.counter.name],
+            "detectors": [device.name for device in (bench.counter, *self.detectors)],
             "motors": [axis.name for axis in bench.coupler.axes],
             "hints": {"dimensions": [[[bench.readout.dimension], "primary"]]},
         }
@@ -149,7 +209,9 @@ class Recorder(Scanner):
             uid: str = yield from preprocessors.run_wrapper(timed(), md=self._start)
             return uid
 
-        uid = yield from preprocessors.stage_wrapper(run(), [bench.counter, *bench.coupler.axes])
+        uid = yield from preprocessors.stage_wrapper(
+            run(), [bench.counter, *bench.coupler.axes, *self.detectors]
+        )
         return result_of(self._start | {"uid": uid}, streams)
 
 

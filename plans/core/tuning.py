@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 from bluesky.utils import MsgGenerator
@@ -17,8 +17,9 @@ from qw_bluesky.plans.core.metadata import Metadata
 from qw_bluesky.plans.core.recording import Scanner, describe
 from qw_bluesky.results.types import Refined
 from qw_bluesky.training.compensation import retrained
-from qw_bluesky.training.refinement import FIRST_COUNT_S, Refinement
-from qw_bluesky.training.steering import Steering
+from qw_bluesky.training.pacing import FIRST_COUNT_S, Pace
+from qw_bluesky.training.refinement import Refinement
+from qw_bluesky.training.steering import DirectSteering, Steering
 from qw_bluesky.training.trainers import (
     REACHED,
     Training,
@@ -27,9 +28,16 @@ from qw_bluesky.training.trainers import (
     trained,
     untrained,
 )
+from qw_bluesky.walk.arrays import Floats
+from qw_bluesky.walk.metrics import fidelity
 from qw_bluesky.walk.polarization import PolarizationLike, jones_vector
 from qw_bluesky.walk.table import CoinTable, Setting, TableLike, as_table
 from qw_bluesky.walk.targets import TargetLike, resolve_target
+
+#: Below these fidelities a run gives advice: after refinement, and after a single scan.
+_NEAR, _NEAR_AT_FIRST = 0.99, 0.9
+#: Real circular light may not send so much to an outermost mode.
+_HEAVY_EDGE = 0.4
 
 
 class _MeasuredTable(Protocol):
@@ -40,6 +48,19 @@ class _MeasuredTable(Protocol):
 
 
 Start = TableLike | _MeasuredTable
+
+
+def single_scan_outcome(scan: Estimate | None, target: Floats) -> Refined:
+    """What a run of one scan adds to its result."""
+    outcome: Refined = {}
+    if scan and scan.passes > 1 and scan.repeatability:
+        outcome["repeatability"] = scan.repeatability._asdict()
+    if scan and fidelity(scan.probabilities, target) < _NEAR_AT_FIRST - scan.noise:
+        outcome["advice"] = (
+            "Correct the table on the counts with train_and_measure and refine=, or calibrate. "
+            "On a new bench, find its wiring and its plates' zeros with commission."
+        )
+    return outcome
 
 
 class Tuning:
@@ -61,6 +82,7 @@ class Tuning:
         refine: int | bool = 0,
         goal: float | None = None,
         count_time: float | None = None,
+        passes: int | None = None,
         refine_learning_rate: float | None = None,
     ) -> None:
         self._bench, self._wanted = bench, resolve_target(target, bench.steps)
@@ -69,13 +91,22 @@ class Tuning:
         self._rounds = 0 if isinstance(refine, bool) else whole_number("refine", refine)
         if not self._rounds and (goal or refine):
             self._rounds = 10 if goal else 5
-        count_time_s = check_scan(bench, count_time)
-        self._count_time_s = None if count_time is None else count_time_s
+        count_time_s, asked_passes = check_scan(bench, count_time, passes), passes
+        if passes is None and getattr(bench, "stage_by_hand", False):
+            passes = 1  # each visit costs a person's time
+        self.pace = Pace(
+            None if count_time is None else count_time_s,
+            passes,
+            has_goal=bool(goal),
+            gates=bench.gates_a_scan,
+            countable=functools.partial(check_scan, bench),
+        )
         self._rate = refine_learning_rate
         self._args: Metadata = {
             "refine": self._rounds,
             "goal": self._goal,
             "count_time": count_time,
+            "passes": asked_passes,
         }
 
     def train(
@@ -96,23 +127,26 @@ class Tuning:
             self._args["start"] = getattr(start, "uid", "a given table")
             training, setting = yield from compute(lambda: self._take(start, polarization, options))
         self._training, self.setting = training, bench.as_held(setting)
-        self._steering = self._steer(training.polarization)
+        steering, is_paper = self._steer(training.polarization), options.method == "paper"
+        self._lights = {steering.awp_deg: training.polarization}
+        may_switch = bench.layout.is_per_site and not is_paper
         self._loop = Refinement(
             self.target,
-            self._steering,
+            steering,
+            self.pace,
             rounds=self._rounds,
             goal=self._goal,
-            count_time_s=self._count_time_s,
-            learning_rate=(self._rate or 1.0) if options.method == "paper" else None,
+            learning_rate=(self._rate or 1.0) if is_paper else None,
             settable=bench.as_held,
-            countable=functools.partial(check_scan, bench),
+            fallback=functools.partial(self._direct, polarization) if may_switch else None,
         )
 
     def polarization(self, setting: Setting | None = None) -> str:
         """The light of a setting, by default the present one."""
+        awp_deg = (setting or self.setting).awp_deg
         if self._turns_awp:
-            return self._bench.polarization_at((setting or self.setting).awp_deg)
-        return self._training.polarization
+            return self._bench.polarization_at(awp_deg)
+        return self._lights.get(awp_deg, self._training.polarization)
 
     def describe(self, plan_name: str, **args: object) -> Metadata:
         """The plan's own part of the start document."""
@@ -121,19 +155,22 @@ class Tuning:
 
     def refine(self, run: Scanner) -> MsgGenerator[Refined]:
         """Scan, correct and verify. Returns its part of the run's result."""
-        loop = self._loop
+        loop, pace = self._loop, self.pace
+        run.scatter = loop.scatter
         yield from save_values("training", {"training_fidelity": self._training.history})
         try:
             yield from self._scan(run, "open loop")
         except NoLightError:
-            if self._count_time_s or loop.count_time_s >= FIRST_COUNT_S:
+            if not pace.chooses_time or pace.count_time_s >= FIRST_COUNT_S:
                 raise
-            loop.count_time_s = FIRST_COUNT_S  # a glance can be too short for a faint source
+            pace.count_time_s = FIRST_COUNT_S  # a glance can be too short for a faint source
             yield from self._scan(run, "open loop")
         if not self._rounds:
-            return {"corrections": 0, "stop_reason": "no refinement was asked for"}
+            outcome = single_scan_outcome(self.estimate, self.target)
+            return {"corrections": 0, "stop_reason": "no refinement was asked for", **outcome}
 
         for done in range(self._rounds + 1):
+            steering = loop.steering
             if self.estimate is None:  # a dry run shows the longest course
                 proposal = self.setting if done < self._rounds else None
             else:
@@ -143,37 +180,67 @@ class Tuning:
                 break
             label = "longer count" if proposal == self.setting else "correction"
             self.setting = proposal
-            yield from self._scan(run, label)
-
-        self.setting = loop.best if self.estimate else self.setting
+            yield from self._scan(run, label if loop.steering is steering else "direct table")
+        if self.estimate:
+            self.setting = loop.finish()
         yield from self._scan(run, "verification")
-        outcome: Refined = {"corrections": loop.corrections, "stop_reason": loop.stop_reason}
-        if self._goal and self.estimate:
-            outcome["goal_met"] = self.estimate.fidelity_interval(self.target)[0] >= self._goal
-        return outcome
+        return self._outcome(run)
 
     def follow_drift(self, estimate: Estimate) -> Setting:
         """The correction for a scan taken long after the others. Call it through `compute`."""
-        self._steering.forget()
-        self._steering.learn(self.setting, estimate)
-        return self._bench.as_held(self._steering.correction(self.setting, estimate, self.target))
+        steering = self._loop.steering
+        steering.forget()
+        steering.learn(self.setting, estimate)
+        return self._bench.as_held(steering.correction(self.setting, estimate, self.target))
+
+    def _outcome(self, run: Scanner) -> Refined:
+        loop, last = self._loop, self.estimate
+        outcome: Refined = {"corrections": loop.corrections, "stop_reason": loop.stop_reason}
+        if last is None:
+            return outcome
+        low, high = last.fidelity_interval(self.target)
+        if self._goal:
+            outcome["goal_met"] = low >= self._goal
+        if loop.switch_reason:
+            outcome["switched"] = (
+                f"It went over to a table without interference, since {loop.switch_reason}."
+            )
+        if last.passes > 1 and last.repeatability:
+            run.repeatability = last.repeatability
+            # The next table may lean on interference again.
+            drift = max(last.repeatability.drift_a_minute, loop.drift_a_minute)
+            self._bench.repeatability = last.repeatability._replace(drift_a_minute=drift)
+            outcome["repeatability"] = self._bench.repeatability._asdict()
+        if high < _NEAR or fidelity(last.probabilities, self.target) < _NEAR - 0.01:
+            outcome["advice"] = loop.advice(last)
+        return outcome
 
     def _scan(self, run: Scanner, label: str) -> MsgGenerator[None]:
+        count_time_s, passes = self.pace.count_time_s, self.pace.passes
         self.estimate = yield from run.scan(
-            label, self.setting, self.polarization(), self.target, self._loop.count_time_s
+            label, self.setting, self.polarization(), self.target, count_time_s, passes
         )
 
-    def _steer(self, polarization: str) -> Steering:
+    def _direct(self, fixed_light: PolarizationLike | None) -> tuple[Setting, Steering]:
+        light = self._training.polarization
+        if fixed_light is None and max(self.target[0], self.target[-1]) > _HEAVY_EDGE:
+            light = "H"
+        steering = cast(DirectSteering, self._steer(light, DirectSteering))
+        self._lights[steering.awp_deg] = light
+        return steering.start(self.target), steering
+
+    def _steer(self, polarization: str, kind: type[Steering] = Steering) -> Steering:
         bench = self._bench
         awp_deg = [move.target for move in bench.awp.moves(polarization)]
         model = bench.calibration.model if bench.calibration else None
-        return Steering(
+        return kind(
             bench.layout,
             polarization,
             awp_deg,
             bench.plate_step_deg,
             model,
             turns_awp=self._turns_awp,
+            few_dials=getattr(bench, "plates_by_hand", False),
         )
 
     def _train(

@@ -30,6 +30,10 @@ def run(
     count_time: Annotated[
         float | None, typer.Option(help="Seconds at each mode. By default the plan chooses.")
     ] = None,
+    passes: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Share that time among N passes, to see how scans repeat."),
+    ] = None,
     start: Annotated[
         str | None,
         typer.Option(
@@ -56,6 +60,7 @@ def run(
             refine=refine,
             goal=goal,
             count_time=count_time,
+            passes=passes,
             polarization=polarization,
             method=method,
             start=starting_point(lab, start, target, polarization),

@@ -3,6 +3,7 @@
 import logging
 from typing import cast
 
+from qw_bluesky.analysis.repeatability import Repeatability
 from qw_bluesky.archive.identity import bench_facts, bench_key
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.lab.runs import Runs
@@ -23,6 +24,11 @@ def restore_calibration(bench: Bench, runs: Runs) -> None:
     if latest:
         result = max(latest, key=lambda run: run.scan_id).result
         bench.adopt(cast(CalibrationResult | AlignmentResult, result))
+    for run in runs.matching(status="success", bench_key=key, last=1):
+        # What it measured, or else what was known when it began.
+        inherited = run.start["bench"] if isinstance(run.start.get("bench"), dict) else {}
+        if sizes := run.result.get("repeatability") or inherited.get("repeatability"):
+            bench.repeatability = Repeatability(**sizes)
     for kind in ("calibration", "alignment"):
         if not bench.start_metadata()[f"{kind}_uid"] and (loss := _loss(kind, bench, runs)):
             log.warning("%s Undo the edit, or measure it again with 'qw calibrate'.", loss)

@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from qw_bluesky.analysis.repeatability import Repeatability
 from qw_bluesky.results.kinds import Row, Streams
 from qw_bluesky.results.types import Measurement
 from qw_bluesky.walk.arrays import Floats, positions
@@ -31,6 +32,9 @@ def score(estimate: "Estimate", target: Floats) -> dict[str, object]:
         "fidelity_high": max(high, value),
         "classical_fidelity": classical_fidelity(measured, target),
         "total_variation": total_variation(measured, target),
+        "passes": estimate.passes,
+        "allows_for_scatter": estimate.repeatability is not None,
+        **(estimate.repeatability or Repeatability())._asdict(),
     }
 
 
@@ -103,6 +107,15 @@ def table_of(result: Row) -> CoinTable:
     return CoinTable([angle for row in rows for angle in row], layout)
 
 
+def _covered(scan: Row) -> str:
+    """What a scan's errors and interval allow for. Up to release 0.2.0 that was shot noise."""
+    if not scan.get("allows_for_scatter"):
+        return "shot noise only"
+    if scan["passes"] > 1:
+        return "shot noise and the scatter between passes"
+    return "shot noise and the bench's last measured repeatability"
+
+
 def _measurement(scan: Row, layout: Layout | None) -> Measurement:
     # Imported counts may come without their table.
     lacks_table = layout is not None and layout.mount_count and "plate_angles_deg" not in scan
@@ -122,6 +135,8 @@ def _measurement(scan: Row, layout: Layout | None) -> Measurement:
         coin_ratios=table.ratios,
         plate_angles_deg=table.angles_deg,
         transmission=transmission(table, scan["polarization"]),
+        passes=scan.get("passes", 1),
+        interval_covers=_covered(scan),
     )
     if lacks_table:
         measurement["coin_ratios"], measurement["plate_angles_deg"] = [], []

@@ -28,6 +28,8 @@ class Measurement(TypedDict):
     counts: list[int]
     fidelity: float
     fidelity_interval: list[float]
+    interval_covers: str
+    passes: int
     classical_fidelity: float
     total_variation: float
     coin_ratios: list[list[float]]
@@ -46,6 +48,12 @@ class Refined(TypedDict, total=False):
     corrections: int
     stop_reason: str
     goal_met: bool
+    #: Why it went over to a table without interference.
+    switched: str
+    #: What to try, if it ended far from its target.
+    advice: str
+    #: The sizes of a `Repeatability`, if it measured them.
+    repeatability: dict[str, float]
 
 
 class ScanResult(RunResult, Measurement, Refined):
@@ -151,6 +159,7 @@ class HoldResult(RunResult, Measurement):
     faults: int
     mean_fidelity: float
     lowest_fidelity: float
+    switched: NotRequired[str]
 
 
 class RandomResult(ScanResult):

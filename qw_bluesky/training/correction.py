@@ -1,6 +1,7 @@
 """One correction: the residual comes from a measurement and the slopes from the model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -16,6 +17,17 @@ class Output(Protocol):
     probabilities: Floats
 
     def jacobian(self) -> Floats: ...
+
+
+@dataclass
+class LazyOutput:
+    """An `Output` whose slopes are worked out only if they are asked for."""
+
+    probabilities: Floats
+    slopes: Callable[[], Floats]
+
+    def jacobian(self) -> Floats:
+        return self.slopes()
 
 
 #: A model of the bench: from the plates' angles to its output.
@@ -81,3 +93,35 @@ def on_steps(flat_deg: Floats, target: Floats, optics: Optics, step_deg: float) 
         if fidelity(flat_deg) > 0.9997:
             break
     return max(found, key=fidelity)
+
+
+class Held:
+    """`optics` with only the `free` angles to turn, and the others held at `angles_deg`."""
+
+    def __init__(self, optics: Optics, angles_deg: Floats, free: Sequence[int]) -> None:
+        self._optics, self._angles_deg, self._free = optics, angles_deg, list(free)
+        self.free_deg = angles_deg[self._free]
+
+    def whole(self, free_deg: Floats) -> Floats:
+        angles = self._angles_deg.copy()
+        angles[self._free] = free_deg
+        return angles
+
+    def __call__(self, free_deg: Floats) -> Output:
+        output = self._optics(self.whole(free_deg))
+        return LazyOutput(output.probabilities, lambda: output.jacobian()[:, self._free])
+
+
+def most_useful(jacobian: Floats, residual: Floats) -> list[int]:
+    """The few angles that can undo nine tenths of `residual`, each chosen for what it adds."""
+    columns, left, chosen = jacobian.copy(), residual.copy(), list[int]()
+    damping = 0.03**2 * (jacobian**2).sum(axis=0).max()  # against a weak plate's large turn
+    while len(chosen) < min(jacobian.shape) and left @ left > 0.1**2 * (residual @ residual):
+        gains = (left @ columns) ** 2 / ((columns**2).sum(axis=0) + damping + 1e-300)
+        if not gains.max() > 1e-4 * (residual @ residual):
+            break
+        chosen.append(int(gains.argmax()))
+        direction = columns[:, chosen[-1]] / np.linalg.norm(columns[:, chosen[-1]])
+        left -= direction * (direction @ left)
+        columns -= np.outer(direction, direction @ columns)
+    return chosen

@@ -2,6 +2,7 @@ import numpy as np
 
 from qw_bluesky import Layout, simulate, train
 from qw_bluesky.analysis.estimate import Count, estimate
+from qw_bluesky.training.pacing import Pace
 from qw_bluesky.training.refinement import Refinement
 from qw_bluesky.training.steering import Steering
 from qw_bluesky.walk.polarization import awp_angles_deg
@@ -16,7 +17,7 @@ def counted(distribution, photons=1e7):
 
 def loop_for(training, count_time_s=1.0):
     steering = Steering(Layout.per_site(4), "R", AWP, None)
-    return Refinement(training.target, steering, rounds=5, count_time_s=count_time_s)
+    return Refinement(training.target, steering, Pace(count_time_s), rounds=5)
 
 
 def test_after_a_worse_scan_it_returns_to_the_best_and_steps_shorter():
@@ -27,7 +28,7 @@ def test_after_a_worse_scan_it_returns_to_the_best_and_steps_shorter():
     loop.tell(first, counted([0.1, 0.3, 0.2, 0.2, 0.2]))
     second = loop.propose()
     long, short = (each.table.flat_deg - start.table.flat_deg for each in (first, second))
-    assert loop.best == start
+    assert loop.finish() == start
     assert 0 < np.linalg.norm(short) < np.linalg.norm(long)
     assert short @ long > 0
 
@@ -41,4 +42,4 @@ def test_noise_is_not_chased():
     assert fixed.propose() is None
     assert "shot noise" in fixed.stop_reason
     assert free.propose() == (training.table, AWP)
-    assert free.count_time_s > 10
+    assert free.pace.count_time_s > 10

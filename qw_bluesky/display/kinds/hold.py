@@ -18,8 +18,9 @@ def text(result: HoldResult) -> str:
         f"Corrections: {result['corrections']}. Faults ridden out: {result['faults']}.\n"
         f"Fidelity at the checks: mean {result['mean_fidelity']:.4f}, "
         f"lowest {result['lowest_fidelity']:.4f}\n"
-        f"Fidelity at the end: {fidelity_text(result)}"
-    )
+        f"Fidelity at the end: {fidelity_text(result)}\n"
+        f"{result.get('switched', '')}"
+    ).rstrip()
 
 
 def draw(figure: "Figure", result: HoldResult, streams: Streams) -> None:

@@ -29,6 +29,7 @@ def distribution_text(result: ScanResult) -> str:
         grid(["x", "target", "measured", "counts"], rows),
         "",
         f"Fidelity {fidelity_text(result)}",
+        f"The interval covers {result['interval_covers']}.",
         f"Classical fidelity {result['classical_fidelity']:.6f}, "
         f"total variation {result['total_variation']:.4f}",
     ]
@@ -44,9 +45,13 @@ def text(result: ScanResult) -> str:
         lines.append(f"The layout passes {result['transmission']:.1%} of the light.")
     if result["scans"] > 1 and "stop_reason" in result:
         lines.append(f"Corrections: {result['corrections']}. Stopped: {result['stop_reason']}.")
+    if "switched" in result:
+        lines.append(result["switched"])
     if "goal_met" in result:
         verdict = "confirms" if result["goal_met"] else "does NOT confirm"
         lines.append(f"The last scan {verdict} the goal.")
+    if "advice" in result:
+        lines.append(f"This is far from the target. {result['advice']}")
     return "\n".join(lines)
 
 

@@ -1,0 +1,55 @@
+"""The closed loop on benches that drift, that do not repeat, or whose phases are far off.
+
+``python unsteady.py [RUNS] [ROW ...]``. Each run has its own twin and random target, and no
+calibration. The plans are the real ones. To fit some thousand runs into minutes, their messages go
+straight to the devices, with no RunEngine and no documents.
+"""
+
+import sys
+
+import numpy as np
+from _twins import bench_and_twin, header, random_target, row, run_directly
+
+from qw_bluesky.plans import train_and_measure
+
+BENCHES = {
+    "Phases walk 0.03 rad in a minute": {"phase_walk_rad": 0.03},
+    "Phases walk 0.1 rad in a minute": {"phase_walk_rad": 0.1},
+    "Coupling differs by 4 % at each visit": {"coupling_noise": 0.04},
+    "Phases anywhere, 8 steps": {"phase_error_rad": 100, "steps": 8},
+    "Phases anywhere, 15 steps": {"phase_error_rad": 100, "steps": 15},
+}
+GOAL = 0.99
+
+
+def trial(seed, flaws, **options):
+    """The result, with the true fidelity at its end."""
+    bench, twin = bench_and_twin(seed, **flaws)
+    target = random_target(seed, bench.steps)
+    result = run_directly(train_and_measure(target, bench=bench, **options))
+    return result | {"truth": twin.true_fidelity(target)}
+
+
+def figures(flaws, runs):
+    refined = [trial(seed, flaws, refine=8) for seed in range(runs)]
+    truth = np.array([each["truth"] for each in refined])
+    low, high = np.array([each["fidelity_interval"] for each in refined]).T
+    aimed = [trial(seed, flaws, refine=8, goal=GOAL) for seed in range(runs)]
+    claimed = [each["truth"] for each in aimed if each["goal_met"]]
+    return (
+        f"{np.median(truth):.4f}",
+        sum("switched" in each for each in refined),
+        f"{np.median([each['bench_s'] for each in refined]):,.0f} s",
+        ((low <= truth) & (truth <= high)).sum(),
+        f"{np.median(high - low):.4f}",
+        len(claimed),
+        sum(value < GOAL for value in claimed),
+    )
+
+
+if __name__ == "__main__":
+    runs, *rows = map(int, sys.argv[1:] or [100])
+    header("Bench", "True F", "Went direct", "Bench time", "Held", "Width", "Goal met", "Wrongly")
+    for index, (name, flaws) in enumerate(BENCHES.items()):
+        if index in rows or not rows:
+            row(name, *figures(flaws, runs))
