@@ -70,6 +70,15 @@ def rows(documents, stream):
     return [event["data"] for event in events(documents, stream)]
 
 
+def last_counts(primary):
+    """The coincidences of the last scan, summed over its passes, from -x to +x."""
+    last = [row for row in primary if row["scan"] == primary[-1]["scan"]]
+    return [
+        sum(row["counter_coincidences"] for row in last if row["mode"] == mode)
+        for mode in sorted({row["mode"] for row in last})
+    ]
+
+
 def python(code, **kwargs):
     """Run `code` in a process of its own, and return what it printed."""
     done = subprocess.run(

@@ -92,7 +92,7 @@ class Tuning:
         if not self._rounds and (goal or refine):
             self._rounds = 10 if goal else 5
         count_time_s, asked_passes = check_scan(bench, count_time, passes), passes
-        if passes is None and getattr(bench, "stage_by_hand", False):
+        if passes is None and bench.stage_by_hand:
             passes = 1  # each visit costs a person's time
         self.pace = Pace(
             None if count_time is None else count_time_s,
@@ -240,7 +240,7 @@ class Tuning:
             bench.plate_step_deg,
             model,
             turns_awp=self._turns_awp,
-            few_dials=getattr(bench, "plates_by_hand", False),
+            few_dials=bench.plates_by_hand,
         )
 
     def _train(

@@ -9,7 +9,7 @@ import bluesky.plans as bp
 import numpy as np
 import pytest
 from bluesky.utils import RunEngineInterrupted
-from helpers import events, rows, twin_bench
+from helpers import events, last_counts, rows, twin_bench
 
 from qw_bluesky import CoinTable
 from qw_bluesky.plans import Recovery, measure, reproduce_paper, train_and_measure
@@ -19,7 +19,7 @@ TABLE = CoinTable.from_angles([[15]])
 
 
 def refining(bench):
-    return train_and_measure([3, 1], refine=1, count_time=1, bench=bench)
+    return train_and_measure([3, 1], refine=1, count_time=1, passes=1, bench=bench)
 
 
 def interrupt(RE, how, at, delay):
@@ -61,8 +61,8 @@ def sweep(RE, make, how, steps, delays):
         bench, twin = twin_bench(steps=steps)
         gates = {}
 
-        def count(start_s, length_s, window_ns, real=twin.count_each, bench=bench, gates=gates):
-            result = real(start_s, length_s, window_ns)
+        def count(start_s, length_s, *more, real=twin.count_each, bench=bench, gates=gates):
+            result = real(start_s, length_s, *more)
             gates[tuple(np.hstack(result))] = [
                 length_s,
                 *(device.position for device in bench.axes),
@@ -89,18 +89,19 @@ def sweep(RE, make, how, steps, delays):
         for stream, number in expected.items():
             assert [e["seq_num"] for e in events(RE.documents, stream)] == [*range(1, number + 1)]
         scans, primary = rows(RE.documents, "scans"), rows(RE.documents, "primary")
-        assert len({(row["scan"], row["mode"]) for row in primary}) == len(primary)
+        assert len({(row["scan"], row["scan_pass"], row["mode"]) for row in primary}) == len(
+            primary
+        )
         for row in primary:
             key = [
                 row[f"counter_{k}"] for k in ("coincidences", "signal_singles", "herald_singles")
             ]
             length_s, *angles, stage_mm = gates.pop(tuple(key))  # so no gate is saved twice
             scan = scans[row["scan"]]
-            assert (length_s, stage_mm) == (1, 2 * (row["mode"] + steps))
+            assert (length_s, stage_mm) == (1 / scan["passes"], 2 * (row["mode"] + steps))
             assert angles == scan["plate_angles_deg"] + scan["readback_deg"][:3]
         if "counts" in outcome.plan_result:
-            saved = sorted(primary[-steps - 1 :], key=lambda row: row["mode"])
-            assert outcome.plan_result["counts"] == [row["counter_coincidences"] for row in saved]
+            assert outcome.plan_result["counts"] == last_counts(primary)
     assert interruptions > 0.9 * total * len(delays) - 20
 
 
@@ -112,6 +113,10 @@ def test_resuming_at_any_message_gives_no_repeated_or_stale_data(RE, how):
 @pytest.mark.parametrize("how", ["pause", "suspend"])
 def test_so_does_resuming_in_the_middle_of_a_message(RE, how):
     sweep(RE, lambda bench: measure(TABLE, bench=bench), how, steps=1, delays=[1, 2])
+
+
+def test_so_does_resuming_between_passes(RE):
+    sweep(RE, lambda bench: measure(TABLE, passes=2, bench=bench), "pause", steps=1, delays=[0])
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from bluesky.simulators import check_limits, summarize_plan
 from event_model import DocumentNames, schema_validators
-from helpers import OwnCounter, own_bench, rows, twin_bench
+from helpers import OwnCounter, last_counts, own_bench, rows, twin_bench
 from ophyd.sim import SynAxis
 
 from qw_bluesky import CoinTable, fidelity
@@ -53,10 +53,10 @@ def test_the_result_is_a_fresh_scan_of_the_table_on_the_plates(RE, method):
     assert scans[-1]["plate_angles_deg"] in [scan["plate_angles_deg"] for scan in scans[1:-1]]
     assert result["fidelity"] == pytest.approx(fidelity(result["measured"], [1] * 5))
     assert result["fidelity"] > scans[0]["fidelity"]
-    assert len(primary) == 5 * result["scans"] <= 25
+    assert len(primary) == 5 * sum(scan["passes"] for scan in scans)
+    assert len(scans) == result["scans"] <= 5
     assert result["counting_s"] == pytest.approx(sum(r["counter_count_time"] for r in primary))
-    last = sorted(primary[-5:], key=lambda row: row["mode"])
-    assert result["counts"] == [row["counter_coincidences"] for row in last]
+    assert result["counts"] == last_counts(primary)
 
 
 def test_a_goal_implies_refinement_and_says_whether_it_was_met(RE):
@@ -89,11 +89,11 @@ def test_a_given_table_is_refined_without_training(RE):
     assert twin.true_fidelity([1, 5, 2, 5, 2]) > 0.99
 
 
-def test_a_detector_array_takes_one_gate_a_scan(RE):
+def test_a_detector_array_takes_one_gate_a_pass(RE):
     bench, twin = twin_bench("array")
     result = RE(train_and_measure("gaussian", refine=3, bench=bench)).plan_result
     primary = rows(RE.documents, "primary")
-    assert len(primary) == result["scans"]
+    assert len(primary) == sum(scan["passes"] for scan in rows(RE.documents, "scans"))
     assert result["counting_s"] == pytest.approx(sum(r["counter_count_time"] for r in primary))
     assert twin.true_fidelity("gaussian") > 0.99
 

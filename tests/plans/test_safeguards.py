@@ -87,7 +87,8 @@ def test_a_glance_that_is_too_short_for_a_faint_source_is_counted_again(RE):
     RE(train_and_measure("uniform", goal=0.9, refine=1, bench=bench))
     scans = rows(RE.documents, "scans")
     assert (scans[0]["label"], scans[0]["count_time_s"]) == ("open loop", 1)
-    assert len(rows(RE.documents, "primary")) == 5 * (len(scans) + 1)  # the glance is stored too
+    passes = sum(scan["passes"] for scan in scans)
+    assert len(rows(RE.documents, "primary")) == 5 * (passes + 1)  # the glance is stored too
 
 
 def test_aligning_after_a_calibration_updates_its_efficiencies(RE):
