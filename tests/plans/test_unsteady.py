@@ -49,7 +49,7 @@ def test_bad_passes_are_refused_before_anything_moves(RE, passes):
 def test_a_later_single_scan_allows_for_the_repeatability_measured_in_an_earlier_session():
     def single_scan(lab):
         result = lab.RE(train_and_measure(TARGET, count_time=8)).plan_result
-        return result["interval_covers"], np.array(result["measured_error"]) / result["measured"]
+        return result["interval_covers"], np.array(result["errors"]) / result["measured"]
 
     profile = yaml.safe_load((ROOT / "profiles/sim.yaml").read_text())
     profile["twin"]["coupling_noise"] = 0.04
