@@ -147,7 +147,7 @@ def count_headings(rows: Sequence[list[str]], name: str) -> int:
         cells, last = _filled(row), _filled(rows[-1])
         words = len(cells[0].split())
         is_like_a_row = len(last) <= len(cells) and len(last[0].split()) in (1, words)
-        is_unit = index > 0 and set(cells) <= {"-", "--"}
+        is_unit = index > 0 and set(" ".join(cells).split() or [""]) <= {"-", "--"}
         if is_unit or (_is_text(cells) and not (is_like_a_row and _SLIP.fullmatch(cells[0]))):
             count = index + 1
             doubtful = cells[0] if is_like_a_row and _DOUBTFUL.fullmatch(cells[0]) else ""

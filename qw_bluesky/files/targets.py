@@ -105,6 +105,8 @@ def _header(table: Table, width: int) -> list[str] | None:
             continue  # a title such as "x position"
         needed = width if is_spaced else min(width - 1, 2)
         fits = len(names) == width or (len(names) > width and known > 1)
+        if table.delimiter == " ":  # the words of a title are split like a header's
+            fits = len(names) == width and len(table.rows) > 1
         if width > 1 and fits and known >= needed:
             if any(map(is_position, names)):
                 return names
@@ -265,15 +267,13 @@ def _decimal_column(table: Table, *, is_named: bool) -> Table | None:
     starts = [str(row[0]) for row in table.rows]
     count = len(starts)
     misfits = min(len({*map(str, range(first, first + count))} - {*starts}) for first in (0, 1))
-    if not misfits:
-        if is_named and all(len(row) == 2 for row in table.rows):
-            table.refuse(
-                0,
-                "the commas could be decimal marks, or could follow positions. "
-                "Write decimals with a point, or put the header x,weight above",
+    if not misfits and (not is_named or all(len(row) == 2 for row in table.rows)):
+        if is_named:
+            cure = "Write decimals with a point, or put the header x,weight above"
+            table.warn(
+                0, f"the commas were taken to follow positions, not as decimal marks. {cure}"
             )
-        if not is_named:
-            return None
+        return None
     total = sum(parse_number(cell, decimal_comma=True) for cell in cells)
     adds_up = any(math.isclose(total, whole, rel_tol=0.005) for whole in (1, 100))
     are_exponents = all("e" in cell.lower() and "," in cell for cell in cells)

@@ -122,6 +122,7 @@ def test_the_number_of_modes_settles_an_empty_last_cell_and_a_leading_zero(caplo
         ("weight\n-\n0.25\n0.5\n", [1, 2], "'-' was taken for a heading"),
         ("3 sigma\n2\n3\n", [2, 3], "'3 sigma' was taken for a heading"),
         ("1,204\n2,948\n", [204, 948], "1,204 was taken for a position and a weight"),
+        ("target\n0,1\n1,2\n", [1, 2], "line 2: the commas were taken to follow positions"),
         ("0\n1\n2\n", [0, 1, 2], "0 was taken for a weight"),
     ],
 )

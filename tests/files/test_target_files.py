@@ -63,6 +63,9 @@ def read(data, name="t.csv"):
         # Position and weight
         "My target\r\nx,weight\r\n2,5\r\n-2,1\r\n0,2\r\n",
         "x position\n-2\t1\n0\t2\n2\t5\n",
+        "Position and weight\n-2 1\n0 2\n2 5\n",
+        "Position and weight\n1 2 5\n",
+        "x p\n- -\n-2 1\n0 2\n2 5\n",
         "Final position\n-2,1\n0,2\n2,5\n",
         "Target, 2026\n21.12.2026\n\n X , Weight \n-2,1\n,\n0,2\n2,5\n",
         "WEIGHT,Position (x)\n5,2\n1,-2\n2,0\n",
@@ -157,7 +160,6 @@ def test_what_numpy_and_pandas_write(delimiter):
         ("0,1\n7\n2,5\n", "line 2: a cell is empty"),
         ("0,10\n4,20\n8,10\n", "position 4 does not fit"),
         ("1,5\n1,25\n3,5\n", "decimal marks"),
-        ("weight\n1,5\n2,5\n3,5\n", "line 2: the commas could be decimal marks"),
         ("x,p\n-2,1\n0,1\n4,1\n", "line 4: position 4 does not fit.*from -2 to 2"),
         ("x,p\n-2,1\n-1,1\n0,1\n1,0\n2,1", "does not fit"),
         ("x,p\n-2,1\n0,1,5\n2,1\n", "line 3: has 3 cells"),
