@@ -21,6 +21,7 @@ from qw_bluesky.files.counts.sheet import Reading, Sheet, read_counts
 from qw_bluesky.lab.runs import Run, Runs
 from qw_bluesky.results.kinds import Row
 from qw_bluesky.results.summary import encode_outcome, score
+from qw_bluesky.training.pacing import Pace
 from qw_bluesky.training.refinement import Refinement
 from qw_bluesky.training.steering import Steering
 from qw_bluesky.walk.arrays import positions
@@ -145,10 +146,9 @@ class Analysis(Run, Mapping[str, Any]):
             raise ValueError("Earlier rounds must have the same target, layout and polarisation.")
         awp_deg, step_deg = awp_angles_deg(light), positive("plate_step_deg", plate_step_deg)
         steering = Steering(table.layout, light, awp_deg, step_deg)
-        proposal, loop = (
-            None,
-            Refinement(target, steering, rounds=len(earlier) + 1, count_time_s=1e-9),
-        )
+        # With a fixed, short pace the loop never proposes a longer count in place of a correction.
+        loop = Refinement(target, steering, Pace(1e-9, passes=1), rounds=len(earlier) + 1)
+        proposal = None
         for run in (*earlier, self):
             assert run.table is not None
             loop.tell(Setting(run.table, tuple(awp_deg)), _estimate(run))

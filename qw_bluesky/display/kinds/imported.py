@@ -41,7 +41,7 @@ def _dials_text(result: ImportedResult) -> str:
         if abs(then - now) > 1e-9
     ]
     if not rows:
-        return f"Turn no dial: {result['stop_reason'] or 'a longer count is needed'}."
+        return f"Turn no dial: {result['stop_reason']}."
     earlier = ", ".join(map(str, result["earlier_runs"]))
     return (
         f"Turn these dials, in degrees{f' (with what runs {earlier} showed)' if earlier else ''}:\n"
