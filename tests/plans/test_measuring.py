@@ -23,8 +23,8 @@ from qw_bluesky.plans import (
 HADAMARD = CoinTable.hadamard(4)
 
 
-def over_twenty_benches(RE, **options):
-    for seed in range(20):
+def over_benches(RE, benches, **options):
+    for seed in range(benches):
         for target in ("uniform", "gaussian"):
             bench, twin = twin_bench(seed=seed)
             result = RE(train_and_measure(target, bench=bench, **options)).plan_result
@@ -32,12 +32,13 @@ def over_twenty_benches(RE, **options):
 
 
 def test_without_feedback_the_twin_scores_as_the_paper_did(RE):
-    measured = [result["fidelity"] for result, _ in over_twenty_benches(RE, method="paper")]
+    measured = [result["fidelity"] for result, _ in over_benches(RE, 20, method="paper")]
     assert 0.941 <= np.median(measured) <= 0.965
 
 
-def test_five_corrections_pass_099(RE):
-    runs = list(over_twenty_benches(RE, refine=5))
+@pytest.mark.parametrize("benches", [4, pytest.param(20, marks=pytest.mark.slow)])
+def test_five_corrections_pass_099(RE, benches):
+    runs = list(over_benches(RE, benches, refine=5))
     assert np.median([truth for _, truth in runs]) >= 0.99
     covered = [r["fidelity_interval"][0] <= truth <= r["fidelity_interval"][1] for r, truth in runs]
     assert np.mean(covered) >= 0.85

@@ -94,7 +94,7 @@ def test_the_papers_method_keeps_its_kind_of_table_and_says_what_to_try(RE):
 
 
 def test_phases_that_are_far_off_end_on_a_table_without_interference(RE):
-    bench, twin = twin_bench("array", steps=8, phase_error_rad=100)
+    bench, twin = twin_bench("array", seed=2, steps=8, phase_error_rad=100)
     result = RE(train_and_measure("uniform", refine=8, bench=bench)).plan_result
     assert "far off" in result["switched"]
     assert twin.true_fidelity("uniform") > 0.99
