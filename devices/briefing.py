@@ -25,10 +25,24 @@ class Briefing:
         by_hand = list(filter(is_by_hand, devices))
         for device in by_hand:
             device.briefing = self
+        self._turns = any(device is not stage and device is not counter for device in by_hand)
         #: Whether the counter can be read while the coupler is being peaked.
         self.has_live_rate = not is_by_hand(counter) and hasattr(counter.count_time, "put")
         if by_hand and self.has_live_rate and hasattr(counter.coincidences, "subscribe"):
             counter.coincidences.subscribe(self._note_count, run=False)
+
+    def prompts(self, settings: int, visits: int, gates: int | None = None) -> int:
+        """The prompts for so many settings of the plates, moves of the coupler and gates.
+
+        By default there is a gate at each visit.
+        """
+        typed = is_by_hand(self._counter) * (visits if gates is None else gates)
+        return self._turns * settings + is_by_hand(self._stage) * visits + typed
+
+    def prompts_for_scans(self, scans: int, passes: int = 1) -> int:
+        """As `prompts`. Each scan begins where the one before left the coupler."""
+        gates = scans * passes * len(self._modes_mm)
+        return self.prompts(scans, gates - scans + 1, gates)
 
     @contextlib.contextmanager
     def expecting(self, prompts: int) -> Iterator[None]:

@@ -107,7 +107,8 @@ def align_coupler(
             "counting_s": gates * count_time_s,
         }
 
-    result: AlignmentResult = yield from run.record(body())
+    prompts = bench.briefing.prompts(1, len(lit_modes) * points)
+    result: AlignmentResult = yield from run.record(body(), prompts)
     if result:
         bench.adopt(result)
     return result

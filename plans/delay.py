@@ -70,7 +70,8 @@ def find_delay(
         found = yield from search_delay(run, count_time_s, max_delay_ns)
         return {"kind": "delay", **found} if found else {}
 
-    result: DelayResult = yield from run.record(body())
+    prompts = bench.briefing.prompts(0, bench.gates_a_scan + 1)
+    result: DelayResult = yield from run.record(body(), prompts)
     return result
 
 

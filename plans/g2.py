@@ -145,7 +145,7 @@ def measure_g2(
         }
 
     result: G2Result = yield from preprocessors.finalize_wrapper(
-        run.record(body()), set_tagging("off")
+        run.record(body(), bench.briefing.prompts(1, 1)), set_tagging("off")
     )
     return result
 

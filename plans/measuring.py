@@ -84,7 +84,8 @@ def measure(
         scan = yield from run.scan("open loop", setting, light, aim, count_time_s, passes)
         return single_scan_outcome(scan, aim)
 
-    result: ScanResult = yield from run.record(body())
+    prompts = bench.briefing.prompts_for_scans(1, passes or 1)
+    result: ScanResult = yield from run.record(body(), prompts)
     return result
 
 
@@ -183,7 +184,7 @@ def train_and_measure(
         refine_learning_rate=refine_learning_rate,
     )
     run = Recorder(bench, own, md, recovery, detectors)
-    result: ScanResult = yield from run.record(tuning.refine(run))
+    result: ScanResult = yield from run.record(tuning.refine(run), tuning.prompts)
     return result
 
 
@@ -246,5 +247,7 @@ def reproduce_paper(
             yield from run.scan(label, setting, light, target, count_time_s)
         return {}
 
-    result: PaperResult = yield from run.record(body())
+    result: PaperResult = yield from run.record(
+        body(), bench.briefing.prompts_for_scans(len(cases))
+    )
     return result

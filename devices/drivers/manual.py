@@ -91,8 +91,8 @@ class _Operator:
             asked, self._asked = self._asked, {}
             if self._waiting:
                 self._ask_soon()
-        for axis, dial in asked.items():
-            axis.take_answer(dial, answer if isinstance(answer, Exception) else answer[axis])
+        for axis in asked:
+            axis.take_answer(answer if isinstance(answer, Exception) else answer[axis])
 
 
 def _converse(dials: _Dials, job: Job) -> _Dials:
@@ -166,7 +166,6 @@ class _Manual(Axis):
     backlash_deg = 0.0
     can_home = False
     briefing: Briefing | None = None
-    _asked_for = math.nan
     _mechanism: Mechanism | None = None
 
     def __init__(self, *, name: str, **options: Any) -> None:
@@ -180,10 +179,9 @@ class _Manual(Axis):
         self.stop()
 
     def _drive(self, dial: float) -> None:
-        if dial == self._asked_for and math.isfinite(self._dial):
+        if dial == self._dial:
             self._done_moving()
         else:
-            self._asked_for = math.nan
             _operator.request(self, dial)
 
     def _halt(self) -> None:
@@ -192,13 +190,12 @@ class _Manual(Axis):
     def forget_position(self) -> None:
         self._report(math.nan)
 
-    def take_answer(self, dial: float, answer: float | Exception) -> None:
+    def take_answer(self, answer: float | Exception) -> None:
         if isinstance(answer, Exception):
             self.forget_position()
             return self._fail_move(DeviceError(f"{self.name}: {answer}"))
         self.turn_twin(answer)
         self._report(answer)
-        self._asked_for = dial
         self._done_moving()
 
     @property

@@ -1,6 +1,7 @@
 """What every measuring plan shares: one run, its scans and its result."""
 
 import contextlib
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -12,17 +13,17 @@ from bluesky.utils import MsgGenerator
 from qw_bluesky.analysis.estimate import Count, Estimate, estimate_passes
 from qw_bluesky.analysis.repeatability import Scatter
 from qw_bluesky.devices.bench import Bench
-from qw_bluesky.devices.moves import Move
+from qw_bluesky.devices.moves import HALF_TURN_DEG, Move, forget_arrival
 from qw_bluesky.devices.readout import Point
 from qw_bluesky.plans.core.context import declare_run
 from qw_bluesky.plans.core.counting import Counting, Detectors, check_detectors
 from qw_bluesky.plans.core.events import save_values
 from qw_bluesky.plans.core.metadata import Metadata, bench_metadata, with_user_metadata
-from qw_bluesky.plans.core.recovery import FaultLog, Recovery, chosen_recovery
+from qw_bluesky.plans.core.recovery import FaultLog, Recovery, announce, chosen_recovery
 from qw_bluesky.results.kinds import Row
 from qw_bluesky.results.summary import encode_outcome, result_of, score
 from qw_bluesky.walk.arrays import Floats
-from qw_bluesky.walk.table import Setting
+from qw_bluesky.walk.table import CoinTable, Setting
 from qw_bluesky.walk.targets import Target
 
 #: A plan's own part of its result.
@@ -71,6 +72,8 @@ class Scanner:
         self.scatter = Scatter()
         #: What a scan of one pass allows for.
         self.repeatability = bench.repeatability
+        #: The setting of the last `scan`, with any angles that an operator typed in.
+        self.scanned: Setting | None = None
 
     @property
     def log(self) -> ScanLog:
@@ -132,7 +135,8 @@ class Scanner:
         scan = yield from self.count(self.bench.moves(setting), count_time_s, passes)
         if scan is None:
             return None
-        angles_deg = setting.table.flat_deg.tolist()
+        self.scanned = _as_typed(self.bench, setting, scan.reached)
+        angles_deg = self.scanned.table.flat_deg.tolist()
         return (yield from self.save(scan, label, angles_deg, polarization, target))
 
     def save(
@@ -157,6 +161,26 @@ class Scanner:
         self.log.rows.append(row)
         yield from save_values("scans", row, hinted=["fidelity"])
         return found
+
+
+def _as_typed(bench: Bench, setting: Setting, reached_deg: Sequence[float]) -> Setting:
+    """`setting`, with the angles that an operator read from the dials."""
+    if not bench.plates_by_hand:
+        return setting
+    wanted = [*setting.awp_deg, *setting.table.flat_deg.tolist()]
+    first, second, third, *plates = (
+        angle + round(math.remainder(reached - angle, HALF_TURN_DEG), 6)
+        for angle, reached in zip(wanted, reached_deg, strict=True)
+    )
+    typed = Setting(CoinTable(plates, bench.layout), (first, second, third))
+    try:
+        moves = bench.moves(typed)
+    except ValueError:  # beyond a limit, where no later table may go
+        return setting
+    for asked, made in zip(bench.moves(setting), moves, strict=True):
+        if asked.target != made.target:  # a table that goes back to that angle must ask again
+            forget_arrival(asked.device)
+    return typed
 
 
 def _visits(places: int, passes: int, backwards: bool) -> list[tuple[int, int]]:
@@ -191,14 +215,20 @@ class Recorder(Scanner):
         }
         self._start = with_user_metadata({**bench_metadata(bench), **conventional, **own}, md)
 
-    def record(self, body: MsgGenerator[Outcome]) -> MsgGenerator[Any]:
-        """Run `body`, and return the whole result, of the plan's type. A dry run's is empty."""
+    def record(self, body: MsgGenerator[Outcome], prompts: int = 0) -> MsgGenerator[Any]:
+        """Run `body`, and return the whole result, of the plan's type. A dry run's is empty.
+
+        A person who works the bench by hand is told to expect so many `prompts`.
+        """
         bench, log = self.bench, ScanLog()
         streams: dict[str, list[Row]] = {"scans": log.rows}
 
         def timed() -> MsgGenerator[None]:
             _logs[bench], started = log, bench.clock.time()
-            with contextlib.closing(log):
+            if prompts:
+                yield from announce(f"Expect about {prompts} prompts.")
+            briefed = bench.briefing.expecting(prompts) if prompts else contextlib.nullcontext()
+            with contextlib.closing(log), briefed:
                 outcome = yield from body
             bench_s = round(float(bench.clock.time() - started), 3)
             streams["outcome"] = [encode_outcome({**outcome, "bench_s": bench_s})]

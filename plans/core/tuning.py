@@ -141,6 +141,12 @@ class Tuning:
             fallback=functools.partial(self._direct, polarization) if may_switch else None,
         )
 
+    @property
+    def prompts(self) -> int:
+        """How many `refine` asks of a person, if it makes every correction that it may."""
+        scans = self._rounds + 2 if self._rounds else 1
+        return self._bench.briefing.prompts_for_scans(scans, self.pace.passes)
+
     def polarization(self, setting: Setting | None = None) -> str:
         """The light of a setting, by default the present one."""
         awp_deg = (setting or self.setting).awp_deg
@@ -217,9 +223,12 @@ class Tuning:
 
     def _scan(self, run: Scanner, label: str) -> MsgGenerator[None]:
         count_time_s, passes = self.pace.count_time_s, self.pace.passes
+        light = self.polarization()
         self.estimate = yield from run.scan(
-            label, self.setting, self.polarization(), self.target, count_time_s, passes
+            label, self.setting, light, self.target, count_time_s, passes
         )
+        self.setting = run.scanned or self.setting  # it goes on from what the dials really read
+        self._lights.setdefault(self.setting.awp_deg, light)
 
     def _direct(self, fixed_light: PolarizationLike | None) -> tuple[Setting, Steering]:
         light = self._training.polarization

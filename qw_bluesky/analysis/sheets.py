@@ -4,11 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qw_bluesky.analysis.estimate import Count, Estimate, NoLightError, estimate_passes
+from qw_bluesky.analysis.estimate import STEADY_HZ, Count, Estimate, NoLightError, estimate_passes
 from qw_bluesky.files.counts.sheet import Reading
-
-# Without heralds the source counts as steady, and so bright that the errors are Poisson's.
-_STEADY_HZ = 1e18
 
 #: For each mode from -x, its readings in the order of the passes.
 Modes = Sequence[Sequence[Reading]]
@@ -52,7 +49,7 @@ def _accidentals(reading: Reading) -> float | None:
 
 def _count(reading: Reading) -> Count:
     seconds = reading.count_time_s or 1.0
-    heralds = _STEADY_HZ * seconds if reading.herald_singles is None else reading.herald_singles
+    heralds = STEADY_HZ * seconds if reading.herald_singles is None else reading.herald_singles
     return _with_accidentals(reading.coincidences, heralds, seconds, _accidentals(reading) or 0.0)
 
 

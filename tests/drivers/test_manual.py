@@ -4,6 +4,7 @@ import re
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import pexpect
 import pytest
@@ -14,7 +15,7 @@ from qw_bluesky import CoinTable, open_lab
 from qw_bluesky.devices import DeviceError
 from qw_bluesky.devices.conformance import check_counter, check_positioner
 from qw_bluesky.devices.drivers.manual import _typed_counts
-from qw_bluesky.plans import apply_coin_table, measure
+from qw_bluesky.plans import apply_coin_table, measure, train_and_measure
 
 PROFILE = """
 steps: 2
@@ -105,6 +106,22 @@ def test_a_typed_reading_is_believed_and_not_asked_for_again(operator, by_hand):
         by_hand.RE(apply_coin_table(CoinTable.from_angles([[10], [20, 30]])))
     assert [plate.actual for plate in by_hand.twin.plates] == [10, 20.75, 35]
     assert operator.lists[1:] == [[("hwp_1_1", "30")]]
+
+
+def test_a_refinement_says_how_many_prompts_and_goes_on_from_a_typed_angle(operator, by_hand):
+    def misset_a_plate_for_good(question):
+        operator(question)
+        if len(operator.questions) == 1:
+            return f"hwp_0_0={float(dict(operator.lists[0])['hwp_0_0']) + 1}"
+        return ""
+
+    with mock.patch("builtins.input", misset_a_plate_for_good):
+        by_hand.RE(train_and_measure([1, 2, 3], refine=2, polarization="H"))
+    assert "Expect about 13 prompts" in operator.questions[0]  # 4 tables, and 3 + 2 + 2 + 2 moves
+    assert 7 <= len(operator.questions) <= 13
+    first, second, *_ = by_hand.runs[-1].streams["scans"]
+    assert first["plate_angles_deg"][0] == float(dict(operator.lists[0])["hwp_0_0"]) + 1
+    assert first["fidelity"] < 0.98 < 0.99 < second["fidelity"]
 
 
 def test_the_live_rate_shows_while_the_coupler_is_peaked(by_hand, monkeypatch, capsys):
