@@ -11,6 +11,7 @@ import numpy as np
 
 from qw_bluesky.analysis.calibration import Calibration
 from qw_bluesky.analysis.repeatability import Repeatability
+from qw_bluesky.analysis.wiring import Wiring
 from qw_bluesky.devices.briefing import Briefing
 from qw_bluesky.devices.clock import Clock, WallClock
 from qw_bluesky.devices.composites import AWP, Coupler
@@ -26,7 +27,7 @@ from qw_bluesky.devices.moves import (
 )
 from qw_bluesky.devices.readout import ArrayReadout, CouplerReadout, Readout
 from qw_bluesky.files import positive
-from qw_bluesky.results.types import AlignmentResult, CalibrationResult
+from qw_bluesky.results.types import AlignmentResult, CalibrationResult, CommissionResult
 from qw_bluesky.training.compensation import compensated_awp_deg
 from qw_bluesky.training.rounding import snap
 from qw_bluesky.walk.flaws import Model
@@ -104,7 +105,10 @@ class Bench:
         self.mode_positions_mm = [float(position) for position in mode_positions_mm]
         _check_shape(self.steps, awp, self.mode_positions_mm)
         self.stage, self.counter = stage, counter
-        self.awp = AWP(awp, self.turn, self._awp_angles_deg, self.polarization_at)
+        #: What `commission` found of the mounts. `rewire` changes it.
+        self.wiring = Wiring.as_described(self.layout)
+        self._zeros_and_signs: dict[str, tuple[float, float]] = {}
+        self.awp = AWP(awp, self.turn, self._awp_angles_deg, self._polarization_read)
         self.coupler = Coupler(stage, self.mode_positions_mm, self.slide)
         self.readout: Readout = CouplerReadout(self.coupler, self.steps, is_by_hand(counter))
         if stage is None:
@@ -162,6 +166,11 @@ class Bench:
         return [plate for row in self.plates for plate in row]
 
     @property
+    def rotating(self) -> list[Positioner]:
+        """The AWP's mounts and then the walk's, in the order that light meets their plates."""
+        return [*self.awp.axes, *self.walk_mounts]
+
+    @property
     def axes(self) -> list[Positioner]:
         """Everything that moves: the walk's mounts, the AWP's and the stage."""
         return [*self.walk_mounts, *self.awp.axes, *self.coupler.axes]
@@ -186,21 +195,57 @@ class Bench:
         finally:
             self.source_wait_s = before
 
-    def adopt(self, result: CalibrationResult | AlignmentResult) -> None:
-        """Use a calibration or an alignment. Either carries all that was known at its time.
+    def adopt(self, result: CalibrationResult | AlignmentResult | CommissionResult) -> None:
+        """Use what a plan found of the optics. Each result carries all that was known at its time.
 
         Parameters
         ----------
         result
-            What `calibrate` or `align_coupler` returned.
+            What `calibrate`, `align_coupler` or `commission` returned.
         """
+        wiring = Wiring.from_dict(self.layout, result.get("wiring", {}))
         model = Model.from_dict(self.layout, result["model"]) if result["model"] else None
         if result["kind"] == "calibration":
             calibration_uid, self.alignment = result["uid"], result["alignment_uid"]
-        else:
+        elif result["kind"] == "alignment":
             calibration_uid, self.alignment = result["calibration_uid"] or "", result["uid"]
+        else:
+            calibration_uid = result["calibration_uid"] or result["uid"]
+            self.alignment = result["uid"] if result["centred"] else result["alignment_uid"]
+        self.rewire(wiring)
         self.mode_positions_mm[:] = result["mode_positions_mm"]  # the coupler shares this list
         self.calibration = Calibration(calibration_uid, model) if model else None
+
+    def rewire(self, wiring: Wiring) -> None:
+        """Give each plate its mount, zero and direction. The devices themselves are not told.
+
+        Parameters
+        ----------
+        wiring
+            In terms of the bench as it was described, whatever its present wiring.
+        """
+        described = dict(zip(self.wiring.mounts.tolist(), self.rotating, strict=True))
+        mounts = [described[index] for index in wiring.mounts.tolist()]
+        self.wiring, self.awp.axes = wiring, tuple(mounts[:3])
+        self.mounts = dict(zip(self.layout.mounts, mounts[3:], strict=True))
+        self.plates = [[self.mounts[name] for name in row] for row in self.layout.mounts_by_step]
+        changes = zip(mounts, wiring.zeros_deg.tolist(), wiring.signs.tolist(), strict=True)
+        self._zeros_and_signs = {m.name: (z, sign) for m, z, sign in changes if z or sign < 0}
+
+    def angles_at(self, positions_deg: Sequence[float]) -> list[float]:
+        """The plates' true angles.
+
+        Parameters
+        ----------
+        positions_deg
+            What the first mounts of `rotating` read back, or all of them.
+        """
+        angles = list(positions_deg)
+        for index, mount in enumerate(self.rotating[: len(angles)]):
+            if mount.name in self._zeros_and_signs:
+                zero, sign = self._zeros_and_signs[mount.name]
+                angles[index] = round((sign * (angles[index] - zero) + 45) % HALF_TURN_DEG - 45, 10)
+        return angles
 
     def start_metadata(self) -> dict[str, Any]:
         """What every run on this bench says about it."""
@@ -217,6 +262,7 @@ class Bench:
                 "awp": [plate.name for plate in self.awp.axes],
                 "mode_positions_mm": list(self.mode_positions_mm),
                 "plate_step_deg": self.plate_step_deg,
+                "wiring": self.wiring.to_dict(self.layout),
             },
         }
 
@@ -268,7 +314,7 @@ class Bench:
         setting
             The angles that are wanted.
         """
-        first, second, third, *plates = (move.target for move in self.moves(setting))
+        first, second, third, *plates = (move.value for move in self.moves(setting))
         return Setting(CoinTable(plates, self.layout), (first, second, third))
 
     def moves(self, setting: Setting) -> list[Move]:
@@ -290,16 +336,19 @@ class Bench:
         plate
             One of the bench's mounts.
         angle_deg
-            Beyond a limit, the same orientation half a turn away is taken.
+            The plate's true angle. Beyond a limit, the same orientation half a turn away is taken.
         """
         low, high = limits_of(plate)
-        angle = float(snap(np.array(angle_deg), self.plate_step_deg)) + 0.0
+        zero, sign = self._zeros_and_signs.get(plate.name, (0.0, 1.0))
+        angle = wanted = float(snap(np.array(zero + sign * angle_deg), self.plate_step_deg)) + 0.0
         if not low <= angle <= high and (same := low + (angle - low) % HALF_TURN_DEG) <= high:
             angle = float(snap(np.array(same), self.plate_step_deg))
         check_value(plate, angle)
         run_up = max(low, angle - getattr(plate, "backlash_deg", self.plate_backlash_deg))
         run_up = run_up if run_up < angle else math.inf
-        return Move(plate, angle, self.plate_tolerance_deg, is_plate=True, run_up=run_up)
+        if plate.name in self._zeros_and_signs:  # half a turn of its dial is no part of a table
+            zero += HALF_TURN_DEG * round((angle - wanted) / HALF_TURN_DEG)
+        return Move(plate, angle, self.plate_tolerance_deg, True, run_up, zero, sign)
 
     def slide(self, position_mm: float) -> Move:
         """The stage's move. Raises a ValueError beyond its limits.
@@ -320,16 +369,19 @@ class Bench:
         Parameters
         ----------
         awp_deg
-            Where its three plates stand.
+            The true angles of its three plates.
         """
         for name in NAMED:
             with contextlib.suppress(ValueError):  # beyond the mounts' limits
                 pairs = zip(self.awp.moves(name), awp_deg, strict=True)
-                if all(move.miss(angle) <= move.tolerance for move, angle in pairs):
+                if all(m.miss(m.zero + m.sign * angle) <= m.tolerance for m, angle in pairs):
                     return name
         angles = np.array(awp_deg)
         model = self.calibration.model if self.calibration else None
         return rounded_name(model.jones(angles) if model else light_from_awp(angles))
+
+    def _polarization_read(self, positions_deg: Sequence[float]) -> str:
+        return self.polarization_at(self.angles_at(positions_deg))
 
     def _awp_angles_deg(self, polarization: PolarizationLike) -> list[float]:
         if self.calibration is None:

@@ -39,6 +39,19 @@ class Move:
     is_plate: bool = False
     #: Where to go first when coming from above it, so that any play is taken up the same way.
     run_up: float = math.inf
+    #: A commissioned plate's true angle is ``sign * (position - zero)``.
+    zero: float = 0.0
+    sign: float = 1.0
+
+    @property
+    def value(self) -> float:
+        """The target in a table's terms."""
+        return self.value_at(self.target)
+
+    def value_at(self, position: float) -> float:
+        if not self.zero and self.sign > 0:
+            return position
+        return round(self.sign * (position - self.zero), 10) + 0.0
 
     def miss(self, position: float) -> float:
         """How far `position` is from the target."""

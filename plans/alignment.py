@@ -153,5 +153,6 @@ def _outcome(bench: Bench, found: dict[int, Peak]) -> dict[str, object]:
         "waists_mm": waists_mm,
         "heights": [peak.height for peak in peaks],
         "model": model.to_dict() if model else None,
+        "wiring": bench.wiring.to_dict(bench.layout),
         "calibration_uid": bench.calibration.uid if bench.calibration else None,
     }

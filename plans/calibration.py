@@ -1,28 +1,24 @@
 """Measure the bench's flaws, so that later tables are right at the first shot."""
 
-import math
-
-import numpy as np
 from bluesky.utils import MsgGenerator
 
 from qw_bluesky.analysis import calibration
-from qw_bluesky.analysis.fitting import Observation
+from qw_bluesky.analysis.survey.procedure import survey, usual_gates
 from qw_bluesky.devices.bench import Bench
-from qw_bluesky.devices.moves import DeviceError, Move, Positioner, limits_of
+from qw_bluesky.devices.moves import DeviceError
 from qw_bluesky.files import whole_number
+from qw_bluesky.plans.core.asking import Asker, short_mounts
+from qw_bluesky.plans.core.calibrating import Calibrating, optics_of
 from qw_bluesky.plans.core.context import find_bench
-from qw_bluesky.plans.core.counting import check_scan
-from qw_bluesky.plans.core.events import save_values
-from qw_bluesky.plans.core.interruptions import compute
 from qw_bluesky.plans.core.metadata import Metadata
-from qw_bluesky.plans.core.recording import Outcome, Recorder, describe
-from qw_bluesky.plans.core.recovery import Recovery
-from qw_bluesky.plans.core.tuning import Tuning
+from qw_bluesky.plans.core.recording import Outcome, Recorder
+from qw_bluesky.plans.core.recovery import Recovery, announce
+from qw_bluesky.results.findings import Findings, failed_test
 from qw_bluesky.results.types import CalibrationResult
-from qw_bluesky.training.lighting import evenest
-from qw_bluesky.training.trainers import REACHED, TrainingOptions
-from qw_bluesky.walk.flaws import MAX_MODEL_STEPS
-from qw_bluesky.walk.targets import Target
+from qw_bluesky.walk.flaws import Model
+
+_WORTH_MORE_SCANS = 0.99
+_CHECK_THE_ORDER = "Check the order of the plates and of the modes, or let 'qw commission' find it."
 
 
 def calibrate(
@@ -36,15 +32,20 @@ def calibrate(
     """Scan at many settings and fit the bench's flaws. Later plans on that bench use the result.
 
     The fit finds the light that leaves the fibre, the plates' zeros and retardances, the path
-    phases, the visibility and the modes' efficiencies. One last scan checks it on the uniform
-    target. If the plan fails, the bench keeps the calibration that it had.
+    phases, the visibility and the modes' efficiencies. It is tested on scans that were kept out of
+    it. If it does badly, the plan looks for zeros that are far off and for plates that do not
+    turn, and scans again. One last scan is a first shot at the uniform target.
+
+    A calibration that fails its test raises a `DeviceError` that says what is suspect, and the
+    bench keeps the one that it had.
 
     Parameters
     ----------
     count_time
-        Seconds at each mode, by default 1.
+        Seconds at each mode. By default 1 or more, to suit the bench's rate.
     scans
-        How many settings to scan. By default 90 for four steps.
+        How many settings to scan. By default 38 for four steps, or 24 by hand, and more if the
+        test asks for them.
     recovery
         Which faults to wait out. By default none.
     bench
@@ -56,86 +57,69 @@ def calibrate(
     -------
     dict
         ``flaws`` (each with ``value`` and ``error``), ``visibility, efficiencies,
-        reduced_chi_squared, degrees_of_freedom, unexplained``, and the last scan's result as for
-        `train_and_measure`.
+        reduced_chi_squared, degrees_of_freedom, unexplained, expected_fidelity``, and the last
+        scan's result as for `train_and_measure`.
     """
     bench = yield from find_bench(bench)
-    steps, count_time_s = bench.steps, check_scan(bench, count_time)
-    layout = bench.layout
-    if steps > MAX_MODEL_STEPS:
-        raise ValueError(
-            f"calibrate takes up to {MAX_MODEL_STEPS} steps, and this bench has {steps}. "
-            "Use refine= instead."
-        )
-    scans = calibration.usual_scans(layout) if scans is None else scans
+    work, layout = Calibrating(bench, "calibrate", count_time), bench.layout
+    may_add = scans is None and not work.is_by_hand
+    scans = calibration.usual_scans(layout, few=work.is_by_hand) if scans is None else scans
     scans = whole_number("scans", scans, least=calibration.fewest_scans(layout), most=10_000)
-    mounts = [*bench.awp.axes, *bench.walk_mounts]
-    settings = [
-        [_within_limits(bench, mount, angle) for mount, angle in zip(mounts, row, strict=True)]
-        for row in np.hstack(calibration.settings(layout, scans))
-    ]
-    even = yield from compute(lambda: evenest(layout))
-    target = Target("uniform", even.target)
-    if even.fidelity < REACHED:
-        target = Target("nearest to uniform", even.distribution)
-    light = "H" if layout.is_per_site else None
-    own = describe(
-        "calibrate", target, light or even.polarization, count_time=count_time, scans=scans
-    )
-    run = Recorder(bench, own | {"calibration_uid": None}, md, recovery)
+    before = bench.calibration
+    guess = before.model if before else Model(layout)
+    settings = yield from work.settings(guess, scans)
+    own = yield from work.describe(count_time=count_time, scans=scans)
+    run = Recorder(bench, own, md, recovery)
+    asker = Asker(run, count_time)
 
     def body() -> MsgGenerator[Outcome]:
-        seen: list[Observation] = []
-        for setting in settings:
-            if scan := (yield from run.count(setting, count_time_s)):
-                angles = np.array(scan.reached)
-                row = {
-                    "readback_deg": scan.reached,
-                    "measured": scan.estimate.probabilities.tolist(),
-                }
-                yield from save_values("calibration", {"scan": len(seen), **row})
-                seen.append(Observation(angles[:3], angles[3:], scan.estimate))
-        if not seen:
+        if work.is_by_hand:
+            yield from announce(f"Expect about {work.prompts(scans)} prompts.")
+        if not (checked := (yield from work.fit(run, settings, guess))):
             return {}
-        fit = yield from compute(lambda: calibration.fit_bench(layout, seen))
-        if fit.unexplained > calibration.USABLE_FIT:
-            raise DeviceError(
-                f"No model of the bench fits these counts: each probability is off by "
-                f"{fit.unexplained:.3f}. Check the order of the plates and of the modes, the "
-                "direction in which each mount turns, and the beam's steadiness."
-            )
-        report = yield from compute(lambda: calibration.report(fit, len(seen)))
-        bench.calibration = calibration.Calibration("", fit.model)  # on trial until the run ends
-        check = Tuning(bench, target.probabilities)
-        yield from check.train(light, TrainingOptions())
-        yield from run.scan(
-            "verification", check.setting, check.polarization(), check.target, count_time_s
-        )
-        return report | {
-            "kind": "calibration",
-            "model": fit.model.to_dict(),
-            "mode_positions_mm": list(bench.mode_positions_mm),
-            "alignment_uid": bench.alignment,
-            "scans": len(seen) + 1,
-            "counting_s": (len(seen) + 1) * bench.gates_a_scan * count_time_s,
-        }
+        start = None
+        if checked.is_in_doubt and not short_mounts(bench):
+            prompts = work.prompts(scans, usual_gates(layout))
+            more = f" Expect about {prompts} more prompts." if work.is_by_hand else ""
+            yield from announce(f"The fit is in doubt, so the plates are tried one by one.{more}")
+            with bench.briefing.expecting(prompts):
+                start = yield from _surveyed(bench, asker, checked)
+        if start is None and may_add and checked.is_usable:
+            start = checked.fit.model if checked.expected < _WORTH_MORE_SCANS else None
+        if start:
+            further = yield from work.settings(start, scans * 3 // 2 if may_add else scans)
+            checked = (yield from work.fit(run, further, start)) or checked
+        if not checked.is_usable:
+            advice = "Check that the phases and the coupling are steady, with 'qw visibility'."
+            raise DeviceError(f"{failed_test(checked)} {advice if start else _CHECK_THE_ORDER}")
+        report = yield from work.verify(run, checked, checked.fit.model)
+        cost = {"scans": work.scans, "counting_s": work.counting_s + asker.counting_s}
+        return {"kind": "calibration", **report, **optics_of(bench), **cost}
 
-    before = bench.calibration
     try:
-        result: CalibrationResult = yield from run.record(body())
+        with bench.briefing.expecting(work.prompts(scans)):
+            result: CalibrationResult = yield from run.record(body())
     finally:
-        bench.calibration = before
+        bench.calibration = before  # the new one is on trial until the run has ended
     if result:
         bench.adopt(result)
     return result
 
 
-def _within_limits(bench: Bench, mount: Positioner, angle_deg: float) -> Move:
-    """The move to `angle_deg`, folded into the travel of a mount that cannot get there."""
-    try:
-        return bench.turn(mount, angle_deg)
-    except ValueError:
-        (low, high), margin = limits_of(mount), bench.plate_step_deg or 0
-        if not 2 * margin < high - low < math.inf:
-            raise
-        return bench.turn(mount, low + margin + angle_deg % (high - low - 2 * margin))
+def _surveyed(
+    bench: Bench, asker: Asker, checked: calibration.CheckedFit
+) -> MsgGenerator[Model | None]:
+    """A model to start afresh from, or None. Raises if a plate or the wiring is at fault."""
+    found = yield from asker.answer(survey(bench.layout, may_rewire=False))
+    if found is None:
+        return None
+    says = Findings(bench.layout, [mount.name for mount in bench.rotating])
+    if found.dead:
+        raise DeviceError(" ".join(["The calibration is not adopted.", *says.dead(found.dead)]))
+    if found.wiring is None or found.as_described():
+        return found.as_described()
+    if checked.is_usable and not bench.layout.is_per_site:  # there the survey is only another fit
+        return None
+    faults = says.modes(found.modes_reversed) + says.places(found.wiring)
+    faults += says.directions(found.wiring)
+    raise DeviceError(" ".join([failed_test(checked), *faults, _CHECK_THE_ORDER]))

@@ -36,7 +36,7 @@ def apply_coin_table(table: TableLike, *, bench: Bench | None = None) -> MsgGene
     bench = yield from find_bench(bench)
     moves = bench.table_moves(as_table(table, bench.layout))
     yield from restartable(lambda: move(moves))
-    return CoinTable([each.target for each in moves], bench.layout)
+    return CoinTable([each.value for each in moves], bench.layout)
 
 
 def prepare_polarization(
@@ -96,9 +96,9 @@ def scan_modes(
     scan = yield from scanner.count([], count_time_s, passes, either_way=False)
     if scan is None:
         return None
-    awp_deg = yield from restartable(lambda: read_positions(bench.awp.axes))
-    angles_deg = yield from restartable(lambda: read_positions(bench.walk_mounts))
-    scan = scan._replace(reached=awp_deg + angles_deg)
+    dials_deg = yield from restartable(lambda: read_positions(bench.rotating))
+    scan = scan._replace(reached=bench.angles_at(dials_deg))
+    awp_deg, angles_deg = scan.reached[:3], scan.reached[3:]
     if all(map(math.isfinite, scan.reached)):  # a dial that nobody has read yet has no angle
         light = bench.polarization_at(awp_deg)
         ideal = simulate(CoinTable(angles_deg, bench.layout), light)

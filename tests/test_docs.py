@@ -19,7 +19,16 @@ PLANS = {name for name in plans.__all__ if inspect.isfunction(getattr(plans, nam
 PLANS_WITH_NO_RUN = {"apply_coin_table", "home", "prepare_polarization", "scan_modes"}
 STORING_CALLS = PLANS - PLANS_WITH_NO_RUN | {"random_bytes", "random_symbols"}
 DRY_RUNS = {"check_limits", "summarize_plan"}
-STORING_COMMANDS = {"calibrate", "campaign", "delay", "g2", "random", "run"}
+STORING_COMMANDS = {
+    "commission",
+    "visibility",
+    "calibrate",
+    "campaign",
+    "delay",
+    "g2",
+    "random",
+    "run",
+}
 
 
 def blocks(page, language):

@@ -14,7 +14,8 @@ from qw_bluesky.plans.core import quick
 def move(moves: Sequence[Move]) -> MsgGenerator[list[float]]:
     """Move whatever is not in place, all at once, and return where everything ended.
 
-    A dry run shows every move, and returns an empty list.
+    A plate's end is its true angle, as in a table. A dry run shows every move, and returns an
+    empty list.
     """
     positions = yield from read_positions([each.device for each in moves])
     if not positions:
@@ -30,7 +31,7 @@ def move(moves: Sequence[Move]) -> MsgGenerator[list[float]]:
     for each, position in zip(needed, ends, strict=True):
         each.confirm(position)
         reached[each] = position
-    return list(reached.values())
+    return [each.value_at(position) for each, position in reached.items()]
 
 
 def read_positions(devices: Sequence[Positioner]) -> MsgGenerator[list[float]]:

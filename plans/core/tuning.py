@@ -240,7 +240,7 @@ class Tuning:
 
     def _steer(self, polarization: str, kind: type[Steering] = Steering) -> Steering:
         bench = self._bench
-        awp_deg = [move.target for move in bench.awp.moves(polarization)]
+        awp_deg = [move.value for move in bench.awp.moves(polarization)]
         model = bench.calibration.model if bench.calibration else None
         return kind(
             bench.layout,

@@ -10,6 +10,8 @@ from qw_bluesky.analysis.estimate import Estimate
 from qw_bluesky.walk.arrays import Floats
 from qw_bluesky.walk.flaws import Model
 
+_FIXED = 1e24  # the precision of a flaw that is not fitted
+
 
 class Observation(NamedTuple):
     """One scan, and the angles at which it was taken."""
@@ -31,6 +33,8 @@ class Fit:
     unexplained: float
     #: The inverse covariance of the model's vector.
     precision: Floats
+    #: How far each flaw was let stray from the prior.
+    spread: Floats
 
 
 def stacked(scans: Sequence[Observation]) -> tuple[Floats, Floats, Floats]:
@@ -50,28 +54,31 @@ def fit(
 ) -> Fit:
     """Levenberg-Marquardt from `start`, with each flaw held to within about `spread` of `prior`.
 
-    `floor` is added to every probability's error, for whatever the model leaves out. SciPy's
-    solvers factor the whole Jacobian, which on a long walk costs far more than these normal
-    equations.
+    A flaw with a `spread` of 0 stays as it is in `start`. `floor` is added to every probability's
+    error, for whatever the model leaves out. SciPy's solvers factor the whole Jacobian, which on a
+    long walk costs far more than these normal equations.
     """
     awp, plates, measured = stacked(scans)
     errors = np.hypot([scan.estimate.spread for scan in scans], floor)
+    free = np.flatnonzero(spread)
+    scales = spread[free]
 
     def costs(model: Model) -> tuple[float, float]:
         data = float((((model.detect(awp, plates) - measured) / errors) ** 2).sum())
-        return data + float((((model.vector - prior.vector) / spread) ** 2).sum()), data
+        return data + float((((model.vector - prior.vector)[free] / scales) ** 2).sum()), data
 
     model, (cost, chi_squared), damping = start, costs(start), 1e-3
     for _ in range(iterations):
         detected, slopes = model.slopes(awp, plates)
-        scaled = (slopes / errors[..., None] * spread).reshape(-1, len(spread))
-        normal = scaled.T @ scaled + np.eye(len(spread))
+        scaled = (slopes[..., free] / errors[..., None] * scales).reshape(-1, len(free))
+        normal = scaled.T @ scaled + np.eye(len(free))
         pull = scaled.T @ ((measured - detected) / errors).ravel()
-        pull += (prior.vector - model.vector) / spread
+        pull += (prior.vector - model.vector)[free] / scales
         before = cost
         for _ in range(10):
-            step = np.linalg.solve(normal + damping * before * np.eye(len(spread)), pull)
-            trial = Model(model.layout, model.vector + step * spread)
+            step = np.linalg.solve(normal + damping * before * np.eye(len(free)), pull)
+            trial = model.copy()
+            trial.vector[free] += step * scales
             if (tried := costs(trial))[0] < cost:
                 model, (cost, chi_squared), damping = trial, tried, damping / 4
                 break
@@ -80,4 +87,6 @@ def fit(
             break
     noise = np.mean([scan.estimate.errors**2 for scan in scans])
     left = max(0.0, float(np.mean((model.detect(awp, plates) - measured) ** 2) - noise)) ** 0.5
-    return Fit(model, chi_squared, cost, left, normal / np.outer(spread, spread))
+    precision = np.eye(len(spread)) * _FIXED
+    precision[np.ix_(free, free)] = normal / np.outer(scales, scales)
+    return Fit(model, chi_squared, cost, left, precision, spread)

@@ -1,7 +1,7 @@
 """Where a mode lies, from counts across it."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,6 +45,33 @@ def find_peak(positions_mm: Sequence[float], counts: Sequence[Count]) -> Peak | 
     )
     resolved = 0.4 * spacing < peak.waist_mm < np.ptp(x) and peak.error_mm < peak.waist_mm / 20
     return peak if resolved and height > 0 and x.min() <= centre <= x.max() else None
+
+
+def climb_to_centre(
+    start_mm: float, level: float, spacing_mm: float, limits_mm: tuple[float, float]
+) -> Generator[float, float, float | None]:
+    """A lit mode's centre from a few counts, or None if no peak lies within reach.
+
+    It yields positions, and is sent the level at each. `level` is that at `start_mm`.
+    """
+    step_mm = spacing_mm / 10
+    for _ in range(3):
+        levels, top = {0: level}, 0
+        while missing := [n for n in (top - 1, top + 1) if n not in levels]:
+            position_mm = round(start_mm + missing[0] * step_mm, 3)
+            if abs(missing[0]) > 5:
+                return None
+            if not limits_mm[0] <= position_mm <= limits_mm[1]:
+                return round(start_mm + top * step_mm, 3)
+            levels[missing[0]] = yield position_mm
+            top = max(levels, key=levels.__getitem__)
+        start_mm, level = start_mm + top * step_mm, levels[top]
+        if min(levels[top - 1], levels[top + 1]) > level / 50:  # a Gaussian's log is a parabola
+            before, middle, after = np.log([levels[top + n] for n in (-1, 0, 1)])
+            bend = max(2 * middle - before - after, 0.2)  # on a flat top, noise must not steer
+            return round(float(start_mm + step_mm * (after - before) / (2 * bend)), 3)
+        step_mm /= 3
+    return round(start_mm, 3)
 
 
 def gaussian(x: Any, height: float, centre: float, waist: float) -> Any:

@@ -55,7 +55,7 @@ def by_target(entries: Iterable[Entry]) -> list[dict[str, Any]]:
     """The spread of fidelity for each target, polarisation and bench, calibrations aside."""
     groups = defaultdict(list)
     for entry in entries:
-        if entry.fidelity is not None and entry.kind != "calibration":
+        if entry.fidelity is not None and entry.kind not in ("calibration", "commission"):
             light = str(entry.start.get("polarization") or "")
             groups[entry.target_label, light, entry.bench_key].append((entry.fidelity, entry))
     rows = []

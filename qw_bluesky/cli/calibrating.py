@@ -1,4 +1,4 @@
-"""``qw calibrate``, ``qw delay``, ``qw g2`` and ``qw robustness``."""
+"""The commands that measure the bench itself, and ``qw robustness``."""
 
 from typing import Annotated
 
@@ -8,13 +8,42 @@ from qw_bluesky.cli import options
 from qw_bluesky.cli.running import check_plot, chosen_layout, opened_lab, print_run, run_plan
 
 
-def calibrate(
-    align: Annotated[bool, typer.Option(help="First find the modes' centres.")] = True,
+def commission(
     count_time: Annotated[
-        float | None, typer.Option(help="Seconds at each position of the coupler, by default 1.")
+        float | None, typer.Option(help="Seconds of each count. By default to suit the rate.")
+    ] = None,
+    plot: options.Plot = None,
+    profile: options.Profile = "sim",
+    data: options.Data = None,
+    seed: options.Seed = None,
+    steps: options.TwinSteps = None,
+    realtime: options.Realtime = False,
+    as_json: options.Json = False,
+) -> None:
+    """Find a new bench's delay, modes, wiring and zeros, and calibrate it.
+
+    The exit status is 1 if it could not be calibrated. The findings then say why.
+    """
+    check_plot(plot)
+    with opened_lab(profile, data, seed, steps, realtime, quiet=as_json) as lab:
+        from qw_bluesky import plans
+
+        result = run_plan(lab, plans.commission(count_time=count_time))
+    print_run(lab, result, as_json, plot)
+    if not result["calibrated"]:
+        raise typer.Exit(1)
+
+
+def calibrate(
+    align: Annotated[
+        bool | None,
+        typer.Option(help="First find the modes' centres, as by default if a motor moves there."),
+    ] = None,
+    count_time: Annotated[
+        float | None, typer.Option(help="Seconds at each mode. By default to suit the rate.")
     ] = None,
     scans: Annotated[
-        int | None, typer.Option(help="Settings to scan. By default 90 for four steps.")
+        int | None, typer.Option(help="Settings to scan. By default 38 for four steps.")
     ] = None,
     plot: options.Plot = None,
     profile: options.Profile = "sim",
@@ -31,6 +60,7 @@ def calibrate(
 
         # Its checks come before its first message, and so before the alignment moves anything.
         next(plans.calibrate(count_time=count_time, scans=scans, bench=lab.bench))
+        align = not lab.bench.stage_by_hand if align is None else align
         if align and lab.bench.stage is not None:
             aligned = run_plan(lab, plans.align_coupler(count_time=count_time))
             if not as_json:
@@ -58,6 +88,27 @@ def delay(
         from qw_bluesky.plans import find_delay
 
         result = run_plan(lab, find_delay(count_time=count_time, max_delay_ns=max_delay_ns))
+    print_run(lab, result, as_json, plot)
+
+
+def visibility(
+    count_time: Annotated[
+        float | None, typer.Option(help="Seconds of each count, by default 1.")
+    ] = None,
+    plot: options.Plot = None,
+    profile: options.Profile = "sim",
+    data: options.Data = None,
+    seed: options.Seed = None,
+    steps: options.TwinSteps = None,
+    realtime: options.Realtime = False,
+    as_json: options.Json = False,
+) -> None:
+    """Measure each interferometer's visibility and phase, to know which displacer to tilt."""
+    check_plot(plot)
+    with opened_lab(profile, data, seed, steps, realtime, quiet=as_json) as lab:
+        from qw_bluesky.plans import measure_visibility
+
+        result = run_plan(lab, measure_visibility(count_time=count_time))
     print_run(lab, result, as_json, plot)
 
 
@@ -123,4 +174,4 @@ def robustness(
         plot_robustness(spreads, plot)
 
 
-COMMANDS = (calibrate, delay, g2, robustness)
+COMMANDS = (commission, calibrate, delay, visibility, g2, robustness)

@@ -51,7 +51,9 @@ class LiveScans(_Live):
             history = data["training_fidelity"]
             print(f"Trained to F = {history[-1]:.5f} in {len(history) - 1} iterations", flush=True)
         elif stream == "calibration" and (data["scan"] + 1) % 10 == 0:
-            print(f"Scan {data['scan'] + 1} of {self._start['plan_args']['scans']}", flush=True)
+            print(f"Scan {data['scan'] + 1} of {data['scans']}", flush=True)
+        elif stream == "survey" and (data["setting"] + 1) % 25 == 0:
+            print(f"Setting {data['setting'] + 1} of the survey", flush=True)
         elif stream == "dropouts" and data["back"]:
             print(f"The source was gone for {data['waited_s']:.0f} s.", flush=True)
         elif stream == "rounds":

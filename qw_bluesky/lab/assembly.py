@@ -46,7 +46,7 @@ def connect(
     Unless `try_all` is set, what follows a failure on the same port is not tried, and is left out.
     """
     made: dict[str, Any] = {}
-    twin_slots = {entry.name: slot for slot, entry in enumerate(planned)}
+    twin_slots = {name: slot for slot, name in enumerate(planned.cables())}
 
     def make(in_turn: list[DeviceEntry]) -> None:
         for entry in in_turn:
@@ -112,8 +112,8 @@ def arrange(
 
 def _rehearse(twin: Twin, planned: Entries, devices: dict[str, Any]) -> None:
     """Join what is worked by hand to the twin whose light is counted."""
-    for name, entry in planned.axes().items():
-        if isinstance(device := devices[entry.name], ManualPlate | ManualStage):
-            device.rehearse_on(twin, twin.cables[name])
+    for name, cable in zip(planned.cables(), twin.cables.values(), strict=False):
+        if isinstance(device := devices[name], ManualPlate | ManualStage):
+            device.rehearse_on(twin, cable)
     if isinstance(counter := devices[planned.counter.name], ManualCounter):
         counter.rehearse_on(twin)

@@ -7,32 +7,51 @@ from qw_bluesky.analysis.repeatability import Repeatability
 from qw_bluesky.archive.identity import bench_facts, bench_key
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.lab.runs import Runs
-from qw_bluesky.results.types import AlignmentResult, CalibrationResult
+from qw_bluesky.results.findings import listed_mounts
+from qw_bluesky.results.kinds import Row
+from qw_bluesky.results.types import AlignmentResult, CalibrationResult, CommissionResult
 
+_KINDS = ("commission", "calibration", "alignment")
 _MOST_CHANGES_SHOWN = 4
 log = logging.getLogger(__name__)
 
 
 def restore_calibration(bench: Bench, runs: Runs) -> None:
-    """Adopt this bench's latest calibration or alignment, and warn of one that an edit has lost."""
+    """Adopt the latest that is known of this bench's optics, and warn of what an edit has lost."""
     key = bench_key(bench.start_metadata())
     latest = [
         run
-        for kind in ("calibration", "alignment")
+        for kind in _KINDS
         for run in runs.matching(kind=kind, status="success", bench_key=key, last=1)
     ]
     if latest:
-        result = max(latest, key=lambda run: run.scan_id).result
-        bench.adopt(cast(CalibrationResult | AlignmentResult, result))
+        run = max(latest, key=lambda run: run.scan_id)
+        if _is_rewired(bench, run.start, run.result):
+            log.warning(
+                "Run %s is not used: it allows for mounts that the profile now lists otherwise. "
+                "Measure the bench again with 'qw commission'.",
+                run.scan_id,
+            )
+            return
+        bench.adopt(cast(CalibrationResult | AlignmentResult | CommissionResult, run.result))
     for run in runs.matching(status="success", bench_key=key, last=1):
         # What it measured, or else what was known when it began.
         inherited = run.start["bench"] if isinstance(run.start.get("bench"), dict) else {}
         if sizes := run.result.get("repeatability") or inherited.get("repeatability"):
             bench.repeatability = Repeatability(**sizes)
-    for kind in ("calibration", "alignment"):
-        if not bench.start_metadata()[f"{kind}_uid"] and (loss := _loss(kind, bench, runs)):
-            log.warning("%s Undo the edit, or measure it again with 'qw calibrate'.", loss)
+    for kind in _KINDS:
+        is_known = bench.alignment if kind == "alignment" else bench.calibration
+        if not is_known and (loss := _loss(kind, bench, runs)):
+            command = "commission" if kind == "commission" else "calibrate"
+            log.warning("%s Undo the edit, or measure it again with 'qw %s'.", loss, command)
             return
+
+
+def _is_rewired(bench: Bench, start: Row, result: Row) -> bool:
+    """Whether mounts that were found swapped have new entries. A bench's key ignores addresses."""
+    then, now = (listed_mounts(each, bench.layout) for each in (start, bench.metadata))
+    moved = [place for place, found in result.get("wiring", {}).items() if found["mount"] != place]
+    return any(then.get(place) != now.get(place) for place in moved)
 
 
 def _loss(kind: str, bench: Bench, runs: Runs) -> str | None:

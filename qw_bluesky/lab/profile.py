@@ -260,6 +260,11 @@ class Entries:
         """All that moves, by its default name."""
         return self.mounts | self.awp | ({"stage": self.stage} if self.stage else {})
 
+    def cables(self) -> list[str]:
+        """The axes' names in the order of a twin's cables. A default name keeps its own cable."""
+        names = [entry.name for entry in self.axes().values()]
+        return list(self.axes()) if set(names) == self.axes().keys() else names
+
     def __iter__(self) -> Iterator[DeviceEntry]:
         return iter([*self.axes().values(), self.counter])
 

@@ -65,6 +65,8 @@ _BUILT_IN = [
     _ours("paper", "reproduce_paper", rows=_display("paper:rows")),
     _ours("hold", "hold"),
     _ours("calibration", "calibrate"),
+    _ours("commission", "commission", summary=_display("commission:summary")),
+    _ours("visibility", "measure_visibility", rows=_display("visibility:rows")),
     _ours("alignment", "align_coupler"),
     _ours("delay", "find_delay", rows=_display("delay:rows"), summary=_display("delay:summary")),
     _ours("g2", "measure_g2", rows=_display("g2:rows"), summary=_display("g2:summary")),

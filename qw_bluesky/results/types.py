@@ -2,6 +2,8 @@
 
 from typing import Any, Literal, NotRequired, TypedDict
 
+from qw_bluesky.analysis.wiring import Mounting
+
 #: A bench's fitted flaws, by name.
 Flaws = dict[str, list[float]]
 
@@ -86,6 +88,8 @@ class AlignmentResult(RunResult):
     sweeps_mm: list[list[float]]
     couplings: list[list[float]]
     model: Flaws | None
+    #: The plates that `commission` found to be otherwise than described. Not in release 0.2.0.
+    wiring: NotRequired[dict[str, Mounting]]
     calibration_uid: str | None
 
 
@@ -109,6 +113,50 @@ class CalibrationResult(RunResult, Measurement):
     model: Flaws
     mode_positions_mm: list[float]
     alignment_uid: str | None
+    #: Release 0.2.0 stored neither of these.
+    wiring: NotRequired[dict[str, Mounting]]
+    expected_fidelity: NotRequired[float]
+
+
+class CommissionResult(RunResult):
+    """From `commission`. If ``calibrated``, it has the other keys of `calibrate`'s result too."""
+
+    kind: Literal["commission"]
+    findings: list[str]
+    profile_lines: list[str]
+    #: Whether the bench now uses this run's calibration, and its centres of the modes.
+    calibrated: bool
+    centred: bool
+    #: The mounts that have no effect on the light.
+    dead_mounts: list[str]
+    modes_reversed: bool
+    delay_ns: float | list[float] | None
+    split_delay_ns: float | None
+    #: How the bench was left. The uids are those of earlier runs that it still uses.
+    wiring: dict[str, Mounting]
+    mode_positions_mm: list[float]
+    model: Flaws | None
+    calibration_uid: str | None
+    alignment_uid: str | None
+
+
+class Interferometer(TypedDict):
+    """One diamond of the lattice, between two displacers."""
+
+    #: The steps whose displacers open and close it, and the position x at which both happen.
+    steps: list[int]
+    x: int
+    visibility: float
+    phase_rad: float
+    #: The visibility times the cosine of the phase.
+    contrast: float
+
+
+class VisibilityResult(RunResult):
+    """From `measure_visibility`."""
+
+    kind: Literal["visibility"]
+    interferometers: list[Interferometer]
 
 
 class DelayPeakResult(TypedDict):

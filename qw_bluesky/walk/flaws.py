@@ -40,7 +40,13 @@ FLAWS = {
     "dephasing": Flaw(1, 0.01, 0.05),  # 1 - visibility, at each step
     "log_efficiency": Flaw("modes", 0.05, 0.5),
     "saturation": Flaw(1, 0.02, 0.1),  # the share that dead time takes with all light in one mode
+    # Loss by polarisation needs no flaw of its own: it equals a loss that grows across the sites.
+    "path_loss": Flaw("sites", 0, 0.15),  # minus the logarithm of the transmission
+    "leakage": Flaw(1, 0, 0.02),  # the share that takes the wrong way through each displacer
+    "crosstalk": Flaw(1, 0, 0.05),  # the share of a mode that is counted at each neighbour
 }
+#: The flaws that no bench is taken to have until a calibration's counts call for them.
+RARE = tuple(name for name, flaw in FLAWS.items() if not flaw.usual)
 
 
 class Model:
@@ -67,6 +73,9 @@ class Model:
 
     def to_dict(self) -> dict[str, list[float]]:
         return {name: self[name].tolist() for name in FLAWS}
+
+    def copy(self) -> "Model":
+        return Model(self.layout, self.vector.copy())
 
     def __getitem__(self, name: str) -> Floats:
         return self.vector[self.parts[name]]
@@ -102,6 +111,17 @@ class Model:
         plates = self._circuit.by_mount(np.ones_like(self["zero_deg"]))
         return self._circuit.by_mount(self["zero_deg"]) / plates
 
+    def zeros_deg(self) -> Floats:
+        """The zero errors of the AWP's mounts, and then of the walk's."""
+        return np.append(self["awp_zero_deg"], self.mount_zeros_deg())
+
+    def turned(self, by_deg: Floats) -> "Model":
+        """The same bench with `by_deg` added to its `zeros_deg`."""
+        model, circuit = self.copy(), self._circuit
+        model["awp_zero_deg"][:] += by_deg[:3]
+        model["zero_deg"][:] += circuit.plate_angles_deg(by_deg[3:]) - circuit.fixed_deg
+        return model
+
     def _pass(self, awp_deg: Floats, plates_deg: Floats, sloped: bool) -> tuple[Floats, Floats]:
         circuit = self._circuit
         angles = circuit.plate_angles_deg(plates_deg) + self["zero_deg"]
@@ -109,16 +129,29 @@ class Model:
         has_plate = circuit.plate >= 0
         matrices = np.tile(circuit.factors[..., None] * np.eye(2), (len(angles), 1, 1, 1))
         matrices[:, has_plate] = plates[:, circuit.plate[has_plate]]
-        matrices[:, circuit.first] *= np.exp(1j * self["phase_rad"])[:, None, None]
+        paths = np.exp(1j * self["phase_rad"] - self["path_loss"] / 2)
+        matrices[:, circuit.first] *= paths[:, None, None]
         light, visibility = self.light(awp_deg), 1 - self["dephasing"][0]
-        output, by_pass, by_light, by_visibility = transmit(
-            light, matrices, visibility, circuit.row_starts, circuit.site, sloped
+        unmixed, by_pass, by_light, by_displacer = transmit(
+            light,
+            matrices,
+            visibility,
+            self["leakage"][0],
+            circuit.row_starts,
+            circuit.site,
+            sloped,
         )
+        modes, crosstalk = self.steps + 1, self["crosstalk"][0]
+        neighbours = np.eye(modes, k=1) + np.eye(modes, k=-1)
+        output = unmixed + crosstalk * unmixed @ neighbours
         efficiency = np.exp(self["log_efficiency"])
         arriving = efficiency * output
         live = 1 / (1 + self["saturation"][0] * arriving)
-        total = np.maximum((arriving * live).sum(axis=1, keepdims=True), 1e-300)
-        detected = arriving * live / total
+        counted = arriving * live
+        # A fit may try flaws so far out that some of the light is negative.
+        least = np.abs(counted).max(axis=1, keepdims=True) / 2 + 1e-300
+        total = np.maximum(counted.sum(axis=1, keepdims=True), least)
+        detected = counted / total
         if not sloped:
             return detected, detected
 
@@ -142,8 +175,13 @@ class Model:
             slopes[..., part[name]] = np.add.reduceat(each, firsts, axis=2)
         traces = by_pass[..., 0, 0] + by_pass[..., 1, 1]
         slopes[..., part["phase_rad"]] = -2 * traces[..., circuit.first].imag
-        slopes[..., part["dephasing"].start] = -by_visibility
-        slopes[..., part["log_efficiency"]] = output[..., None] * np.eye(self.steps + 1)
+        slopes[..., part["path_loss"]] = -traces[..., circuit.first].real
+        slopes[..., part["dephasing"].start] = -by_displacer[..., 0]
+        slopes[..., part["leakage"].start] = by_displacer[..., 1]
+        if crosstalk:
+            slopes += crosstalk * neighbours @ slopes
+        slopes[..., part["crosstalk"].start] = unmixed @ neighbours
+        slopes[..., part["log_efficiency"]] = output[..., None] * np.eye(modes)
         slopes[..., part["saturation"].start] = -output * arriving
         slopes *= (efficiency * live**2 / total)[..., None]
         return detected, slopes - detected[..., None] * slopes.sum(axis=1, keepdims=True)

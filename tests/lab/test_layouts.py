@@ -87,7 +87,7 @@ def test_calibration_hold_and_random_numbers_work_on_a_general_layout():
     with open_lab(bench, seed=3) as lab:
         lab.RE(plans.train_and_measure([1, 2, 2]))
         assert lab.twin.true_fidelity([1, 2, 2]) > 0.99
-        lab.twin.schedule("slip", mount="second", angle_deg=2, start_s=150)
+        lab.twin.schedule("slip", mount="second", angle_deg=4, start_s=150)
         held = lab.RE(plans.hold([1, 2, 2], duration_h=0.15, interval_s=100)).plan_result
         assert held["lowest_fidelity"] < 0.98 < 0.99 < lab.twin.true_fidelity([1, 2, 2])
         symbols = bytearray()

@@ -16,13 +16,13 @@ def first_shot(RE, bench, twin, target):
     return twin.true_fidelity(target)
 
 
-def test_500_gates_mend_a_misaligned_bench(RE):
+def test_250_gates_mend_a_misaligned_bench(RE):
     bench, twin = twin_bench("misaligned", seed=3)
     assert first_shot(RE, bench, twin, "gaussian") < 0.8
     RE.documents.clear()
     aligned = RE(align_coupler(bench=bench)).plan_result
     found = RE(calibrate(bench=bench)).plan_result
-    assert len(rows(RE.documents, "primary")) <= 500
+    assert len(rows(RE.documents, "primary")) <= 250
     targets = np.random.default_rng(0).dirichlet(np.ones(5), 5)
     assert np.median([first_shot(RE, bench, twin, target) for target in targets]) >= 0.995
     start = [doc for name, doc in RE.documents if name == "start"][-1]
@@ -108,6 +108,14 @@ def test_mounts_that_are_mixed_up_give_no_calibration(RE):
     with pytest.raises(DeviceError, match="Check the order of the plates"):
         RE(calibrate(scans=26, bench=bench))
     assert bench.calibration is None
+
+
+def test_zeros_anywhere_are_found_and_tables_stay_in_dial_angles(RE):
+    bench, twin = twin_bench("array", seed=4, steps=3, zero_error_deg=1000)
+    found = RE(calibrate(scans=24, bench=bench)).plan_result
+    assert rows(RE.documents, "survey")
+    assert first_shot(RE, bench, twin, [1, 3, 2, 2]) == pytest.approx(1, abs=0.01)
+    assert (found["expected_fidelity"] > 0.99, found["wiring"]) == (True, {})
 
 
 def test_a_pause_costs_no_scan(RE):

@@ -28,6 +28,7 @@ def test_every_plan_returns_the_keys_of_its_type():
         plans.align_coupler: {},
         plans.calibrate: {"scans": 45},
         plans.find_delay: {"count_time": 0.02},
+        plans.measure_visibility: {},
         plans.measure_g2: {"count_time": 0.02},
         plans.hold: {"target": "uniform", "duration_h": 0.01, "refine": 0},
         plans.generate: {"target": "uniform", "count": 8, "format": "bits", "output": len},
@@ -35,8 +36,9 @@ def test_every_plan_returns_the_keys_of_its_type():
         plans.campaign: {"file": "night.yaml"},
         plans.reproduce_paper: {"method": "direct"},
     }
+    deep = (plans.reproduce_paper, plans.measure_visibility)
     for plan, arguments in calls.items():
-        with open_lab(seed=1, steps=4 if plan is plans.reproduce_paper else 1) as lab:
+        with open_lab(seed=1, steps=4 if plan in deep else 1) as lab:
             keys = lab.RE(plan(**arguments)).plan_result.keys()
         kind = typing.get_args(typing.get_type_hints(plan)["return"])[-1]
         assert kind.__required_keys__ <= keys <= kind.__required_keys__ | kind.__optional_keys__

@@ -15,7 +15,7 @@ def flawed(seed, steps):
     """A model, and a setting of its AWP and its plates."""
     rng, model = np.random.default_rng(seed), Model(Layout.per_site(steps))
     model.vector[:] = rng.normal(0, model.spread("possible"))
-    for name in ("dephasing", "input_depolarization", "saturation"):
+    for name in ("dephasing", "input_depolarization", "saturation", "leakage", "crosstalk"):
         model[name][:] = abs(model[name])
     return model, rng.uniform(0, 180, (1, 3)), rng.uniform(0, 90, (1, len(model["zero_deg"])))
 
@@ -34,18 +34,23 @@ def dense(model, awp_deg, plates_deg):
         np.kron(np.roll(np.eye(sites), way, axis=0), np.diag(part))
         for way, part in ((1, [1, 0]), (-1, [0, 1]))
     )
-    flaws = zip(
-        plates_deg[0] + model["zero_deg"], model["retardance_rad"], model["phase_rad"], strict=True
-    )
+    phases = model["phase_rad"] + 0.5j * model["path_loss"]
+    flaws = zip(plates_deg[0] + model["zero_deg"], model["retardance_rad"], phases, strict=True)
     for row in range(model.steps):
         coin = np.eye(2 * sites, dtype=complex)
         for site in range(model.steps - row, model.steps + row + 1, 2):
             angle, error, phase = next(flaws)
             here = slice(2 * site, 2 * site + 2)
             coin[here, here] = np.exp(1j * phase) * plate(angle, np.pi + error)
-        rho = shift @ coin @ rho @ (shift @ coin).conj().T
+        rho = coin @ rho @ coin.conj().T
+        leaked = shift.T @ np.diag(rho.diagonal()) @ shift
+        rho = shift @ rho @ shift.T
         rho = rho + model["dephasing"][0] * (np.diag(rho.diagonal()) - rho)
-    arriving = rho.diagonal().real.reshape(-1, 2).sum(axis=1)[::2] * np.exp(model["log_efficiency"])
+        rho = rho + model["leakage"][0] * (leaked - rho)
+    output, crosstalk = rho.diagonal().real.reshape(-1, 2).sum(axis=1)[::2], model["crosstalk"][0]
+    arriving = np.convolve(output, [crosstalk, 1, crosstalk])[1:-1] * np.exp(
+        model["log_efficiency"]
+    )
     counted = arriving / (1 + model["saturation"][0] * arriving)
     return counted / counted.sum()
 

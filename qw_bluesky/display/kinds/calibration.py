@@ -10,6 +10,7 @@ from qw_bluesky.results.kinds import Streams
 from qw_bluesky.results.summary import table_of
 from qw_bluesky.results.types import CalibrationResult
 from qw_bluesky.walk.arrays import positions
+from qw_bluesky.walk.flaws import FLAWS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,31 +21,29 @@ _PLATE_FLAWS = {
     "phase_rad": "path phase (rad)",
 }
 _MOST_PLATES_SHOWN = 36
+_MOST_LABELS = 24
 
 
 def text(result: CalibrationResult) -> str:
     def cells(name: str) -> list[str]:
-        flaw, digits = result["flaws"][name], 2 if name.endswith("_deg") else 3
-        pairs = zip(flaw["value"], flaw["error"], strict=True)
-        return [f"{value:+.{digits}f} +/- {error:.{digits}f}" for value, error in pairs]
+        digits = 2 if name.endswith("_deg") else 3
+        return [
+            f"{pair[0]:+.{digits}f} +/- {pair[1]:.{digits}f}" if pair else "-"
+            for pair in _values(result, name)
+        ]
 
     steps = len(result["efficiencies"]) - 1
-    sites = [f"{row} {site}" for row in range(steps) for site in range(row + 1)]
-    layout = table_of(result).layout
-    names = ["QWP 1", "HWP", "QWP 2"]
-    names += [p.mount or f"{p.kind} in step {p.step}" for p in layout.elements if p.is_plate]
-    zeros = cells("awp_zero_deg") + cells("zero_deg")
-    retardances = cells("awp_retardance_rad") + cells("retardance_rad")
+    names, sites = _names(result)
+    zeros, retardances = cells("zero_deg"), cells("retardance_rad")
     header = ["plate", *_PLATE_FLAWS.values()]
-    if layout.is_per_site:  # each plate has a path of its own
+    if table_of(result).layout.is_per_site:  # each plate has a path of its own
         plates = grid(
             header, zip(names, zeros, retardances, ["", "", "", *cells("phase_rad")], strict=True)
         )
     else:
         plates = grid(header[:3], zip(names, zeros, retardances, strict=True))
-        plates += "\n\n" + grid(
-            ["row and site", header[3]], zip(sites, cells("phase_rad"), strict=True)
-        )
+        plates += "\n\n" + grid(["site", header[3]], zip(sites, cells("phase_rad"), strict=True))
+    plates += "\nA dash is a value that counts cannot tell."
     if len(sites) > _MOST_PLATES_SHOWN:
         plates = "There are too many plates to print. The result's 'flaws' has them all."
     errors = result["flaws"]["log_efficiency"]["error"]
@@ -53,32 +52,73 @@ def text(result: CalibrationResult) -> str:
         for x, value, error in zip(positions(steps), result["efficiencies"], errors, strict=True)
     ]
     poor = "" if result["unexplained"] < GOOD_FIT else " That is POOR, so use refine= as well."
+    expected = ""
+    if "expected_fidelity" in result:
+        expected = (
+            "Tested on settings that were kept out of the fit: expect first shots of about "
+            f"{result['expected_fidelity']:.4f}.\n"
+        )
     return "\n\n".join(
         [
             f"Light from the fibre, in degrees: azimuth {cells('input_azimuth_deg')[0]}, "
             f"ellipticity {cells('input_ellipticity_deg')[0]}\n"
             f"Visibility {result['visibility']:.4f} +/- "
-            f"{result['flaws']['dephasing']['error'][0]:.4f} a step",
+            f"{result['flaws']['dephasing']['error'][0]:.4f} a step{_rare_flaws(result)}",
             plates,
             grid(["x", "relative efficiency"], efficiencies),
             f"Reduced chi-squared {result['reduced_chi_squared']:.2f} for "
             f"{result['degrees_of_freedom']} degrees of freedom, leaving "
             f"{result['unexplained']:.4f} of each probability unexplained.{poor}\n"
-            f"First shot at the uniform target: fidelity {fidelity_text(result)}\n"
+            f"{expected}First shot at the uniform target: fidelity {fidelity_text(result)}\n"
             f"Scans: {result['scans']}, in {result['bench_s']:.0f} s of bench time.",
         ]
     )
 
 
+def _rare_flaws(result: CalibrationResult) -> str:
+    flaws, found = result["flaws"], []
+    if "path_loss" in flaws:
+        found.append(f"losses that differ by {np.ptp(flaws['path_loss']['value']):.0%} among paths")
+    for name in ("leakage", "crosstalk"):
+        if name in flaws:
+            found.append(f"{name} of {flaws[name]['value'][0]:.2%}")
+    return f"\nThe counts also call for {' and '.join(found)}." if found else ""
+
+
+def _names(result: CalibrationResult) -> tuple[list[str], list[str]]:
+    """Those of the plates, the AWP's first, and of the sites."""
+    layout = table_of(result).layout
+    plates = [p.mount or f"{p.kind} in step {p.step}" for p in layout.elements if p.is_plate]
+    sites = [f"step {row + 1}, x = {x}" for row in range(layout.steps) for x in positions(row)]
+    return ["QWP 1", "HWP", "QWP 2", *plates], plates if layout.is_per_site else sites
+
+
+def _values(result: CalibrationResult, name: str) -> list[tuple[float, float] | None]:
+    """A flaw's values and errors, the AWP's first. None is one that the counts cannot tell."""
+    values: list[tuple[float, float] | None] = []
+    for part in (f"awp_{name}", name):
+        if flaw := result["flaws"].get(part):
+            for value, error in zip(flaw["value"], flaw["error"], strict=True):
+                is_told = 0 < error < FLAWS[part].possible / 3
+                values.append((value, error) if is_told else None)
+    return values
+
+
 def draw(figure: "Figure", result: CalibrationResult, streams: Streams) -> None:
     from qw_bluesky.display.figures import BLUE, draw_bars
 
+    plates, sites = _names(result)
     *panels, last = figure.subplots(1, 4)
     for axes, (name, label) in zip(panels, _PLATE_FLAWS.items(), strict=True):
-        value, error = result["flaws"][name]["value"], result["flaws"][name]["error"]
-        axes.axhline(0, color="0.8")
-        axes.errorbar(np.arange(len(value)), value, error, fmt="o", ms=4, capsize=2, color=BLUE)
-        axes.set(xlabel=f"{'site' if name == 'phase_rad' else 'plate'}, row by row", ylabel=label)
+        named = zip(sites if name == "phase_rad" else plates, _values(result, name), strict=True)
+        told = [(plate, *pair) for plate, pair in named if pair]
+        names, values, errors = ([row[n] for row in told] for n in range(3))
+        axes.axvline(0, color="0.8")
+        axes.errorbar(values, range(len(told)), xerr=errors, fmt="o", ms=4, capsize=2, color=BLUE)
+        every = 1 + len(told) // _MOST_LABELS
+        axes.set_yticks(range(0, len(told), every), names[::every], fontsize=8, parse_math=False)
+        axes.set(xlabel=label)
+        axes.invert_yaxis()
     panels[1].set_title(f"Reduced chi-squared {result['reduced_chi_squared']:.2f}")
     draw_bars(last, result)
     last.set_title(f"First shot: F = {result['fidelity']:.4f}")

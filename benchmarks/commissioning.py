@@ -1,0 +1,71 @@
+"""From a bench on its first day to a refined table. An argument gives the number of seeds."""
+
+import sys
+
+import numpy as np
+from _twins import bench_and_twin, header, random_target, row, run
+
+from qw_bluesky.plans import commission, train_and_measure
+
+MOUNTS = [
+    "awp_qwp1",
+    "awp_hwp",
+    "awp_qwp2",
+    *(f"hwp_{r}_{s}" for r in range(4) for s in range(r + 1)),
+]
+ANYWHERE = {"zero_error_deg": 1000}
+
+
+def some_mounts(seed, count):
+    return np.random.default_rng([seed, 11]).choice(MOUNTS, count, replace=False).tolist()
+
+
+#: Each bench's profile and flaws, for a seed.
+BENCHES = {
+    "`day_one`": lambda seed: {"profile": "day_one"},
+    "Zeros anywhere": lambda seed: ANYWHERE,
+    "Two cables swapped": lambda seed: {"swapped_mounts": [some_mounts(seed, 2)]},
+    "Modes reversed": lambda seed: {"reversed_modes": True},
+    "An AWP mount reversed": lambda seed: {"reversed_mounts": [MOUNTS[seed % 3]]},
+    "Zeros anywhere, `halves`": lambda seed: ANYWHERE | {"profile": "halves"},
+    "Zeros anywhere, 8 steps": lambda seed: ANYWHERE | {"steps": 8},
+}
+
+
+def commissioned(seed, flaws):
+    """The gates besides the delay's, and the true F of a first shot and of refine=5."""
+    bench, twin = bench_and_twin(seed, **flaws)
+    events = []
+    run(commission(bench=bench), events.append)
+    scans = [event["scan"] for event in events if "counter_coincidences" in event]
+    target, truths = random_target(seed, bench.steps), []
+    for refine in (0, 5):
+        run(train_and_measure(target, refine=refine, bench=bench))
+        truths.append(twin.true_fidelity(target))
+    return len(scans) - scans.index(-1), *truths
+
+
+def wiring(seeds, names=tuple(BENCHES)):
+    header("Bench", "Seeds", "Gates", "Most", "First shot", "Worst", "`refine=5`", "Worst")
+    for name in names:
+        found = np.array([commissioned(seed, BENCHES[name](seed)) for seed in range(seeds)])
+        gates, *truths = found.T
+        figures = [f"{f(each):.4f}" for each in truths for f in (np.median, np.min)]
+        row(name, seeds, f"{np.median(gates):.0f}", f"{gates.max():.0f}", *figures)
+
+
+def dead_plates(seeds):
+    header("On `day_one`", "Named, and no other")
+    for flaw in ("stuck_plates", "missing_plates"):
+        named = 0
+        for seed in range(seeds):
+            mounts = some_mounts(seed, 1)
+            bench, _ = bench_and_twin(seed, "day_one", swapped_mounts=[], **{flaw: mounts})
+            named += run(commission(bench=bench))[0]["dead_mounts"] == mounts
+        row(f"`{flaw}`", f"{named} of {seeds}")
+
+
+if __name__ == "__main__":
+    seeds = int(sys.argv[1]) if sys.argv[1:] else 20
+    wiring(seeds)
+    dead_plates(seeds)
