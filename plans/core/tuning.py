@@ -175,6 +175,23 @@ class Tuning:
             outcome = single_scan_outcome(self.estimate, self.target)
             return {"corrections": 0, "stop_reason": "no refinement was asked for", **outcome}
 
+        while True:
+            yield from self._correct(run)
+            if self.estimate:
+                self.setting = loop.finish()
+            yield from self._scan(run, "verification")
+            if not (self.estimate and loop.takes_up_again(self.estimate)):
+                return self._outcome(run)
+
+    def follow_drift(self, estimate: Estimate) -> Setting:
+        """The correction for a scan taken long after the others. Call it through `compute`."""
+        steering = self._loop.steering
+        steering.forget()
+        steering.learn(self.setting, estimate)
+        return self._bench.as_held(steering.correction(self.setting, estimate, self.target))
+
+    def _correct(self, run: Scanner) -> MsgGenerator[None]:
+        loop = self._loop
         for done in range(self._rounds + 1):
             steering = loop.steering
             if self.estimate is None:  # a dry run shows the longest course
@@ -183,21 +200,10 @@ class Tuning:
                 loop.tell(self.setting, self.estimate)
                 proposal = yield from compute(loop.propose)
             if proposal is None:
-                break
+                return
             label = "longer count" if proposal == self.setting else "correction"
             self.setting = proposal
             yield from self._scan(run, label if loop.steering is steering else "direct table")
-        if self.estimate:
-            self.setting = loop.finish()
-        yield from self._scan(run, "verification")
-        return self._outcome(run)
-
-    def follow_drift(self, estimate: Estimate) -> Setting:
-        """The correction for a scan taken long after the others. Call it through `compute`."""
-        steering = self._loop.steering
-        steering.forget()
-        steering.learn(self.setting, estimate)
-        return self._bench.as_held(steering.correction(self.setting, estimate, self.target))
 
     def _outcome(self, run: Scanner) -> Refined:
         loop, last = self._loop, self.estimate

@@ -127,7 +127,7 @@ def estimate(counts: Sequence[Count]) -> Estimate:
     # Each herald either finds its partner or does not; an empty mode still has an error.
     variance = np.maximum(coincidences * (1 - coincidences / heralds), 1)
     spread = np.sqrt(variance) / heralds / total
-    errors, count_time_s = np.sqrt(tied(spread**2, p)), float(time_s.mean())
+    errors, count_time_s = np.sqrt(tied(spread**2, p)), round(float(time_s.mean()), 12)
     return Estimate(p, errors, coincidences, count_time_s, spread, spread, 1, float(time_s.sum()))
 
 

@@ -73,6 +73,7 @@ class Refinement:
         self._losses: list[float] = []  # of every scan
         self._trials: dict[Setting, _Trial] = {}  # the latest of each setting, newest last
         self._chosen: _Trial | None = None
+        self._has_slipped = False
 
     def finish(self) -> Setting:
         """The best setting, to be verified. `steering` becomes the one that found it."""
@@ -84,9 +85,21 @@ class Refinement:
     def tell(self, setting: Setting, estimate: Estimate) -> None:
         loss = max(1 - eq8(estimate.probabilities, self._target), estimate.noise)
         self._elapsed_s += estimate.duration_s
-        self._trials.pop(setting, None)
+        before = self._trials.pop(setting, None)
         self._trials[setting] = _Trial(setting, estimate, loss, self._elapsed_s, self.steering)
         self._losses.append(loss)
+        # Passes within a short scan hardly show a drift, but the scans that follow it do.
+        now, then = (loss, before.loss) if before else (min(self._losses[-2:]), min(self._losses))
+        self._has_slipped = now > max(then + 2 * estimate.noise, 2 * _DIRECT_LOSS)
+
+    def takes_up_again(self, verification: Estimate) -> bool:
+        """Whether to `tell` this scan and go on, since it fails a goal that had seemed reached."""
+        if not (self._goal and self._chosen) or len(self._losses) >= self._rounds:
+            return False
+        if verification.fidelity_interval(self._target)[0] >= self._goal:
+            return False
+        self._chosen, self._finest_noise = None, self._finest_noise / math.sqrt(2)
+        return True
 
     def propose(self) -> Setting | None:
         """What to scan next, or None with a `stop_reason`. It sets the `pace` for both."""
@@ -155,6 +168,8 @@ class Refinement:
         if self._drifts(seen):
             likely = seen.cost_of(self.scatter.sizes(0.5).drift_spread(seen.probabilities, 60))
             return f"the phases drift enough to cost {likely:.3f} of fidelity in a minute"
+        if self._has_slipped:
+            return "the output did not stay where the corrections had put it"
         if self.corrections >= 2 and rounds_left >= _ROUNDS_FOR_DIRECT:
             best, before = min(self._losses), min(self._losses[:-2])
             # Where the present pace would end, if it went on while the fallback still has time.
@@ -172,7 +187,7 @@ class Refinement:
     def _switch(self, fallback: Fallback, reason: str, seen: Estimate) -> Setting:
         setting, steering = fallback()
         setting, self.steering = self._settable(setting), steering
-        if self._drifts(seen):
+        if self._drifts(seen) or self._has_slipped:
             self._trials.clear()  # they were good only while they were measured
         self.switch_reason, self._fallback, self._caution = reason, None, 1.0
         self.drift_a_minute = self.scatter.sizes().drift_a_minute

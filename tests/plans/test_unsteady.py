@@ -85,6 +85,22 @@ def test_under_drift_it_goes_over_to_a_table_without_interference(RE):
     assert twin.true_fidelity(TARGET) > 0.99
 
 
+def test_a_goal_that_the_verification_does_not_confirm_is_taken_up_again(RE):
+    bench, twin = twin_bench()
+
+    def slip_before_the_first_verification(_, event):
+        if event["data"].get("fidelity_low", 0) >= 0.99 and not twin.faults:
+            twin.schedule("slip", mount="hwp_1_0", angle_deg=2)
+
+    plan = train_and_measure(TARGET, goal=0.99, bench=bench)
+    result = RE(plan, {"event": slip_before_the_first_verification}).plan_result
+    scans = rows(RE.documents, "scans")
+    assert next(s for s in scans if s["label"] == "verification")["fidelity"] < 0.98
+    assert "did not stay" in result["switched"]
+    assert result["goal_met"]
+    assert twin.true_fidelity(TARGET) > 0.99
+
+
 def test_the_papers_method_keeps_its_kind_of_table_and_says_what_to_try(RE):
     bench, _ = twin_bench(phase_walk_rad=0.3)
     result = RE(train_and_measure(TARGET, refine=3, method="paper", bench=bench)).plan_result
