@@ -54,11 +54,8 @@ class Calibrating:
     def prompts(self, scans: int, single_gates: int = 0) -> int:
         """How often a person is asked for something, with the last scan."""
         bench = self._bench
-        moves = bench.plates_by_hand + bench.stage_by_hand * bench.steps
-        typed = is_by_hand(bench.counter)
-        each_gate = (bench.plates_by_hand or bench.stage_by_hand) + typed
-        each_scan = moves + typed * bench.gates_a_scan
-        return (scans + 1) * each_scan + bench.stage_by_hand + single_gates * each_gate
+        each_gate = (bench.plates_by_hand or bench.stage_by_hand) + is_by_hand(bench.counter)
+        return bench.briefing.prompts_for_scans(scans + 1) + single_gates * each_gate
 
     def settings(self, guess: Model, scans: int) -> MsgGenerator[list[list[Move]]]:
         """The moves of the next batch. Raises a ValueError if a mount can make none."""

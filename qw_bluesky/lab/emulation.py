@@ -87,8 +87,9 @@ def emulate(
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="qw-")))
         emulation = Emulation(folder / "emulated.yaml", twin)
         builder = _Builder(emulation, positive("speed", speed), max(positions), stack)
+        mechanisms = dict(zip(planned.cables(), twin.cables.values(), strict=True))
         axes = {
-            name: builder.add(entry, motors, twin.cables[name])
+            name: builder.add(entry, motors, mechanisms[entry.name])
             for name, entry in planned.axes().items()
         }
         detector = builder.add(planned.counter, counter, twin.stage)

@@ -124,6 +124,14 @@ def test_a_refinement_says_how_many_prompts_and_goes_on_from_a_typed_angle(opera
     assert first["fidelity"] < 0.98 < 0.99 < second["fidelity"]
 
 
+def test_at_four_steps_two_corrections_take_at_most_25_prompts(operator):
+    Path("hand.yaml").write_text(PROFILE.replace("2", "4").replace("{}", "{zero_error_deg: 1}"))
+    with open_lab("hand.yaml", seed=1) as lab:
+        result = lab.RE(train_and_measure("gaussian", refine=2)).plan_result
+    assert result["corrections"] == 2
+    assert len(operator.questions) <= 25
+
+
 def test_the_live_rate_shows_while_the_coupler_is_peaked(by_hand, monkeypatch, capsys):
     def wait_for_the_rate(_):
         for _ in range(600):
