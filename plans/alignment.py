@@ -10,7 +10,7 @@ from qw_bluesky.devices.moves import DeviceError, Move, limits_of
 from qw_bluesky.devices.readout import Point
 from qw_bluesky.files import positive, whole_number
 from qw_bluesky.plans.core.context import find_bench
-from qw_bluesky.plans.core.counting import Counting, check_scan
+from qw_bluesky.plans.core.counting import Detectors, check_scan
 from qw_bluesky.plans.core.interruptions import compute
 from qw_bluesky.plans.core.metadata import Metadata
 from qw_bluesky.plans.core.recording import Outcome, Recorder
@@ -27,6 +27,7 @@ def align_coupler(
     count_time: float | None = None,
     span_mm: float | None = None,
     points: int = 9,
+    detectors: Detectors | None = None,
     recovery: Recovery | None = None,
     bench: Bench | None = None,
     md: Metadata | None = None,
@@ -44,6 +45,8 @@ def align_coupler(
         The width swept about each mode's present position. By default 60 % of their spacing.
     points
         Counts across each mode.
+    detectors
+        Further devices to read with each count.
     recovery
         Which faults to wait out. By default none.
     bench
@@ -72,7 +75,9 @@ def align_coupler(
     slides = {mode: [bench.slide(float(mm)) for mm in sweep] for mode, sweep in sweeps.items()}
     lit_modes, settings = yield from compute(lambda: _lighting(bench))
     args = {"count_time": count_time, "span_mm": span_mm, "points": points}
-    run = Recorder(bench, {"plan_name": "align_coupler", "plan_args": args}, md, recovery)
+    run = Recorder(
+        bench, {"plan_name": "align_coupler", "plan_args": args}, md, recovery, detectors
+    )
 
     def body() -> MsgGenerator[Outcome]:
         peaks: dict[int, Peak | None] = dict.fromkeys(lit_modes)
@@ -83,7 +88,7 @@ def align_coupler(
             if not modes:
                 break
             places = [Point([m], {"scan": index, "mode": x}) for x in modes for m in slides[x]]
-            counting = Counting(bench, run.recovery, setting, places, count_time_s)
+            counting = run.counting(setting, places, count_time_s)
             if not (yield from counting.take()):
                 return {}
             gates += len(places)

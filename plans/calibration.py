@@ -10,6 +10,7 @@ from qw_bluesky.files import whole_number
 from qw_bluesky.plans.core.asking import Asker, short_mounts
 from qw_bluesky.plans.core.calibrating import Calibrating, optics_of
 from qw_bluesky.plans.core.context import find_bench
+from qw_bluesky.plans.core.counting import Detectors
 from qw_bluesky.plans.core.metadata import Metadata
 from qw_bluesky.plans.core.recording import Outcome, Recorder
 from qw_bluesky.plans.core.recovery import Recovery, announce
@@ -25,6 +26,7 @@ def calibrate(
     *,
     count_time: float | None = None,
     scans: int | None = None,
+    detectors: Detectors | None = None,
     recovery: Recovery | None = None,
     bench: Bench | None = None,
     md: Metadata | None = None,
@@ -46,6 +48,8 @@ def calibrate(
     scans
         How many settings to scan. By default 38 for four steps, or 24 by hand, and more if the
         test asks for them.
+    detectors
+        Further devices to read with each count.
     recovery
         Which faults to wait out. By default none.
     bench
@@ -69,7 +73,7 @@ def calibrate(
     guess = before.model if before else Model(layout)
     settings = yield from work.settings(guess, scans)
     own = yield from work.describe(count_time=count_time, scans=scans)
-    run = Recorder(bench, own, md, recovery)
+    run = Recorder(bench, own, md, recovery, detectors)
     asker = Asker(run, count_time)
 
     def body() -> MsgGenerator[Outcome]:

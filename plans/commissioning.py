@@ -15,6 +15,7 @@ from qw_bluesky.devices.bench import Bench
 from qw_bluesky.plans.core.asking import Asker, short_mounts
 from qw_bluesky.plans.core.calibrating import Calibrating, optics_of
 from qw_bluesky.plans.core.context import find_bench
+from qw_bluesky.plans.core.counting import Detectors
 from qw_bluesky.plans.core.metadata import Metadata
 from qw_bluesky.plans.core.recording import Outcome, Recorder
 from qw_bluesky.plans.core.recovery import Recovery, announce
@@ -30,6 +31,7 @@ _WORTH_MORE_SCANS = 0.98
 def commission(
     *,
     count_time: float | None = None,
+    detectors: Detectors | None = None,
     recovery: Recovery | None = None,
     bench: Bench | None = None,
     md: Metadata | None = None,
@@ -46,6 +48,8 @@ def commission(
     ----------
     count_time
         Seconds of each count. By default 1 or more, to suit the bench's rate.
+    detectors
+        Further devices to read with each count.
     recovery
         Which faults to wait out. By default none.
     bench
@@ -68,7 +72,7 @@ def commission(
             f"{', '.join(short)} allow less. Widen them, or set the zeros by hand and calibrate."
         )
     own = yield from work.describe(count_time=count_time)
-    run = Recorder(bench, own, md, recovery)
+    run = Recorder(bench, own, md, recovery, detectors)
     steps = _Commissioning(run, work, count_time)
     with _on_trial(bench), bench.briefing.expecting(steps.prompts):
         result: CommissionResult = yield from run.record(steps.all())

@@ -13,7 +13,7 @@ from qw_bluesky.devices.bench import Bench
 from qw_bluesky.devices.counter import LONGEST_DELAY_NS
 from qw_bluesky.files import positive
 from qw_bluesky.plans.core.context import find_bench
-from qw_bluesky.plans.core.counting import check_scan
+from qw_bluesky.plans.core.counting import Detectors, check_scan
 from qw_bluesky.plans.core.delay_search import Curve, DelaySearch, can_search
 from qw_bluesky.plans.core.metadata import Metadata
 from qw_bluesky.plans.core.recording import Outcome, Recorder
@@ -27,6 +27,7 @@ def find_delay(
     *,
     count_time: float | None = None,
     max_delay_ns: float = _MAX_DELAY_NS,
+    detectors: Detectors | None = None,
     recovery: Recovery | None = None,
     bench: Bench | None = None,
     md: Metadata | None = None,
@@ -42,6 +43,8 @@ def find_delay(
         Seconds at each point of a sweep, or of time tags at the least. By default 1.
     max_delay_ns
         It looks this far to either side of 0, or of the counter's delay if that lies further out.
+    detectors
+        Further devices to read with each count.
     recovery
         Which faults of a device to wait out. By default none.
     bench
@@ -64,7 +67,7 @@ def find_delay(
             f"{bench.counter.name} has neither. Change the cables until the coincidences peak."
         )
     args = {"count_time": count_time, "max_delay_ns": max_delay_ns}
-    run = Recorder(bench, {"plan_name": "find_delay", "plan_args": args}, md, recovery)
+    run = Recorder(bench, {"plan_name": "find_delay", "plan_args": args}, md, recovery, detectors)
 
     def body() -> MsgGenerator[Outcome]:
         found = yield from search_delay(run, count_time_s, max_delay_ns)

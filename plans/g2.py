@@ -16,7 +16,7 @@ from qw_bluesky.devices.readout import Point
 from qw_bluesky.entropy.tags import Tags
 from qw_bluesky.files import positive
 from qw_bluesky.plans.core.context import find_bench
-from qw_bluesky.plans.core.counting import Counting, check_scan
+from qw_bluesky.plans.core.counting import Detectors, check_scan
 from qw_bluesky.plans.core.interruptions import compute, restartable
 from qw_bluesky.plans.core.metadata import Metadata
 from qw_bluesky.plans.core.recording import Outcome, Recorder
@@ -36,6 +36,7 @@ def measure_g2(
     *,
     count_time: float | None = None,
     max_delay_ns: float = 30.0,
+    detectors: Detectors | None = None,
     recovery: Recovery | None = None,
     bench: Bench | None = None,
     md: Metadata | None = None,
@@ -53,6 +54,8 @@ def measure_g2(
         Seconds in all, by default 10.
     max_delay_ns
         The curve runs from minus this to plus this.
+    detectors
+        Further devices to read with each count.
     recovery
         Which faults to wait out. By default none.
     bench
@@ -86,7 +89,7 @@ def measure_g2(
     setting = bench.moves(bench.setting(bright.table, bright.polarization))
     point = Point(bench.coupler.moves(mode), {"scan": 0, "mode": mode})
     args = {"count_time": total_s, "max_delay_ns": max_delay_ns}
-    run = Recorder(bench, {"plan_name": "measure_g2", "plan_args": args}, md, recovery)
+    run = Recorder(bench, {"plan_name": "measure_g2", "plan_args": args}, md, recovery, detectors)
 
     def set_tagging(tagging: str) -> MsgGenerator[None]:
         if tagged:
@@ -107,7 +110,7 @@ def measure_g2(
         yield from set_tagging("split")
         counts: list[Count] = []
         for _ in range(gates):
-            counting = Counting(bench, run.recovery, setting, [point], gate_s)
+            counting = run.counting(setting, [point], gate_s)
             if tagged:
                 counting.extra = counter.take_tags
             if not (yield from counting.take()):

@@ -11,7 +11,7 @@ from qw_bluesky.devices.bench import Bench
 from qw_bluesky.devices.moves import DeviceError, Move
 from qw_bluesky.plans.core.asking import Asker
 from qw_bluesky.plans.core.context import find_bench
-from qw_bluesky.plans.core.counting import check_scan
+from qw_bluesky.plans.core.counting import Detectors, check_scan
 from qw_bluesky.plans.core.interruptions import compute
 from qw_bluesky.plans.core.metadata import Metadata
 from qw_bluesky.plans.core.recording import Outcome, Recorder
@@ -25,6 +25,7 @@ _MOST_ASTRAY = 0.05
 def measure_visibility(
     *,
     count_time: float | None = None,
+    detectors: Detectors | None = None,
     recovery: Recovery | None = None,
     bench: Bench | None = None,
     md: Metadata | None = None,
@@ -38,6 +39,8 @@ def measure_visibility(
     ----------
     count_time
         Seconds of each count, by default 1. An interferometer takes six.
+    detectors
+        Further devices to read with each count.
     recovery
         Which faults to wait out. By default none.
     bench
@@ -68,7 +71,7 @@ def measure_visibility(
     gates = checks + enclosing + single
     settings = yield from compute(lambda: [_moves(bench, gate) for gate in gates])
     own = {"plan_name": "measure_visibility", "plan_args": {"count_time": count_time}}
-    run = Recorder(bench, own, md, recovery)
+    run = Recorder(bench, own, md, recovery, detectors)
 
     def body() -> MsgGenerator[Outcome]:
         asker, counts = Asker(run, count_time_s), list[Count]()

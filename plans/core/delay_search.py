@@ -58,6 +58,7 @@ class DelaySearch:
         self, run: Recorder, count_time_s: float, max_delay_ns: float, settings: Mapping[str, Any]
     ) -> None:
         self.bench, self._scan, self._settings = run.bench, run.log.started, settings
+        self._counting = run.counting
         # Until the delay is known there are no pairs, by which a live source would be told.
         self._recovery = dataclasses.replace(run.recovery, source_wait_s=0)
         self._count_time_s, self.max_delay_ns = count_time_s, max_delay_ns
@@ -107,7 +108,8 @@ class DelaySearch:
         self, setting: Sequence[Move], points: Sequence[Point], length_s: float, tags: bool = False
     ) -> MsgGenerator[Counting | None]:
         labelled = [Point(moves, {"scan": self._scan} | labels) for moves, labels in points]
-        counting = Counting(self.bench, self._recovery, setting, labelled, length_s)
+        counting = self._counting(setting, labelled, length_s)
+        counting.recovery = self._recovery
         if tags:
             counting.extra = self.bench.counter.take_tags
         if not (yield from counting.take()):

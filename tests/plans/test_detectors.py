@@ -9,6 +9,9 @@ from qw_bluesky import plans, train
 PLANS = {
     "measure": lambda **more: plans.measure(train("uniform", steps=2).table, **more),
     "train_and_measure": lambda **more: plans.train_and_measure("uniform", refine=1, **more),
+    "align_coupler": plans.align_coupler,
+    "find_delay": lambda **more: plans.find_delay(count_time=0.05, **more),
+    "measure_g2": lambda **more: plans.measure_g2(count_time=0.05, **more),
     "hold": lambda **more: plans.hold("uniform", duration_h=0.01, **more),
 }
 
