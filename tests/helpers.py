@@ -1,4 +1,5 @@
 import itertools
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -11,8 +12,10 @@ from qw_bluesky import CoinTable, simulate
 from qw_bluesky.devices import Bench
 from qw_bluesky.lab.assembly import assemble
 from qw_bluesky.lab.profile import load_profile
+from qw_bluesky.results.kinds import GROUP
 
 ROOT = Path(__file__).parent.parent
+EXAMPLE = ROOT / "examples/qw-polarization-sweep"
 QW = [sys.executable, "-m", "qw_bluesky.cli"]
 
 
@@ -77,6 +80,16 @@ def last_counts(primary):
         sum(row["counter_coincidences"] for row in last if row["mode"] == mode)
         for mode in sorted({row["mode"] for row in last})
     ]
+
+
+def install_example(monkeypatch, entry):
+    """As pip would leave the example, for the processes that the test starts."""
+    info = Path("site/sweep-0.1.dist-info").absolute()
+    info.mkdir(parents=True)
+    (info / "METADATA").write_text("Name: sweep\nVersion: 0.1\n")
+    (info / "entry_points.txt").write_text(f"[{GROUP}]\nsweep = {entry}\n")
+    paths = [str(info.parent), str(EXAMPLE), os.environ.get("PYTHONPATH")]
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(filter(None, paths)))
 
 
 def python(code, **kwargs):

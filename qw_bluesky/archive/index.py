@@ -14,6 +14,7 @@ from qw_bluesky.archive.journal import Journal, cache_path
 from qw_bluesky.archive.query import Query, facts
 from qw_bluesky.archive.record import Record
 from qw_bluesky.archive.run_file import RunFile
+from qw_bluesky.archive.waiting import with_progress
 
 # The number goes up whenever an entry or a fact changes, so that releases can share a folder.
 _NAME = "index-3.db"
@@ -126,7 +127,9 @@ class Index:
 
     def _read_in(self, db: sqlite3.Connection, names: Iterable[str]) -> None:
         ordered = sorted(names)
-        for first in range(0, len(ordered), _BATCH):
+        firsts = range(0, len(ordered), _BATCH)
+        is_long = len(ordered) > 5 * _BATCH
+        for first in with_progress(firsts, f"Indexing {len(ordered)} runs") if is_long else firsts:
             rows = [self._row(name) for name in ordered[first : first + _BATCH]]
             with db:  # the files are read first, so that the lock is brief
                 db.executemany("REPLACE INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)

@@ -2,7 +2,6 @@
 
 import csv
 import json
-import os
 import subprocess
 import tomllib
 import typing
@@ -11,13 +10,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from bluesky.plan_stubs import null
-from helpers import QW, ROOT, python
+from helpers import EXAMPLE, QW, install_example, python
 
 from qw_bluesky import CoinTable, open_lab, open_runs, plans
 from qw_bluesky.plans.kit import record_run
 from qw_bluesky.results import Kind, kinds, register
-
-EXAMPLE = ROOT / "examples/qw-polarization-sweep"
 
 
 def test_every_plan_returns_the_keys_of_its_type():
@@ -44,19 +41,9 @@ def test_every_plan_returns_the_keys_of_its_type():
         assert kind.__required_keys__ <= keys <= kind.__required_keys__ | kind.__optional_keys__
 
 
-def install(monkeypatch, entry):
-    """As pip would leave the example, for the processes that the test starts."""
-    info = Path("site/sweep-0.1.dist-info").absolute()
-    info.mkdir(parents=True)
-    (info / "METADATA").write_text("Name: sweep\nVersion: 0.1\n")
-    (info / "entry_points.txt").write_text(f"[{kinds.GROUP}]\nsweep = {entry}\n")
-    paths = [str(info.parent), str(EXAMPLE), os.environ.get("PYTHONPATH")]
-    monkeypatch.setenv("PYTHONPATH", os.pathsep.join(filter(None, paths)))
-
-
 def test_a_users_package_gets_a_place_everywhere(monkeypatch):
     project = tomllib.loads((EXAMPLE / "pyproject.toml").read_text())["project"]
-    install(monkeypatch, *project["entry-points"][kinds.GROUP].values())
+    install_example(monkeypatch, *project["entry-points"][kinds.GROUP].values())
     Path("night.yaml").write_text("jobs: [{plan: sweep_polarization, points: 3, count_time: 20}]")
     printed = python(
         "from qw_bluesky import open_lab, plans\n"
@@ -84,7 +71,7 @@ def test_a_users_package_gets_a_place_everywhere(monkeypatch):
 
 
 def test_a_broken_package_is_named_and_left_out(monkeypatch):
-    install(monkeypatch, "no_such_module:KIND")
+    install_example(monkeypatch, "no_such_module:KIND")
     Path("night.yaml").write_text("jobs: [{target: uniform}]")
     done = subprocess.run([*QW, "campaign", "night.yaml", "--json"], capture_output=True, text=True)
     assert json.loads(done.stdout)["done"] == 1

@@ -1,5 +1,7 @@
 import contextlib
+import inspect
 import json
+import math
 import os
 import signal
 import subprocess
@@ -9,8 +11,8 @@ import databroker
 import httpx
 import psutil
 import pytest
-from helpers import QW
-from ophyd import Signal
+from helpers import QW, install_example, python
+from odd_devices import Reads, odd_names, odd_values
 from tiled.client import from_uri
 
 from qw_bluesky import CoinTable, open_lab, open_runs, plans
@@ -18,6 +20,7 @@ from qw_bluesky.archive.catalog.server import ServerError
 from qw_bluesky.archive.catalog.writing import write_run
 from qw_bluesky.archive.journal import Journal
 from qw_bluesky.plans import train_and_measure
+from qw_bluesky.results.kinds import registered_plans
 
 pytestmark = pytest.mark.services
 
@@ -58,6 +61,12 @@ def test_one_setting_sends_a_run_and_db_reads_the_server(services, tmp_path):
         mine = lab.RE(bp.count([lab.bench.counter], 2), who="me").run_start_uids[0]
         assert lab.db[-1].uid == mine
         assert [header.uid for header in lab.db(who="me")] == [mine]
+        since = lab.db[result["uid"]].start["time"] - 1e-3
+        both = lab.db(detectors="counter", since=since)
+        assert [header.uid for header in both] == [result["uid"], mine]
+        assert both[-1].uid == mine
+        assert lab.db(target_name="gaussian", steps={"$gt": 3})[-1].uid == result["uid"]
+        assert lab.db.v2[-1].start["uid"] == mine
         header = lab.db[result["uid"]]
         assert header.table()["counter_coincidences"].tolist() == result["counts"]
         assert header.table("scans")["measured"].iloc[-1].tolist() == result["measured"]
@@ -80,20 +89,32 @@ def test_sync_copies_a_history_once_and_mends_a_partial_copy(services, tmp_path)
         assert len(db[open_runs()[2].uid].table()) == 3
 
 
-def test_a_run_that_tiled_refuses_does_not_hold_up_the_rest(services):
+def test_no_run_loses_its_counts_or_breaks_the_searches_of_others(services):
+    md = {"odd": True, "ratio": math.inf, "low": [-math.inf, math.nan, 1e300], "text": "a\0"}
+    many = [Reads(f"f{number}", number) for number in range(520)]
     with open_lab() as lab:
-        lab.RE(bp.count([Signal(name="a+b", value=1.0)]))
-        lab.RE(bp.count([lab.bench.counter]))
+        devices = [lab.bench.counter, *odd_names(), *odd_values(), *many]
+        (uid,) = lab.RE(bp.count(devices, 2, md=md))
+        counts = lab.db[uid].table()["counter_herald_singles"].tolist()
     done = qw("sync", "--json", QW_SERVER=services.url)
-    assert (done.returncode, json.loads(done.stdout)) == (1, {"copied": 1, "left_out": [1]})
+    assert (done.returncode, json.loads(done.stdout)) == (0, {"copied": 1, "left_out": []})
+    assert "'peaks' is left out" in done.stderr
+    with broker(services) as db:
+        (header,) = db(odd=True)
+        assert (header.start["ratio"], header.start["low"]) == (None, [None, None, 2**53 - 1])
+        table = header.table(fields=["counter_herald_singles", "f_2theta"])
+        assert table.counter_herald_singles.tolist() == counts
+        assert table.f_2theta.tolist() == [0, 0.5]
+        assert uid in [each.uid for each in db(since="2020-01-01")]
 
 
 def test_runs_taken_while_the_server_is_down_arrive_when_it_is_back(services, tmp_path, caplog):
     with open_lab(server=services.url) as lab:
         services.stop("tiled", signal.SIGKILL)
         during = lab.RE(train_and_measure("uniform")).plan_result
+        assert lab.db[-1].uid == during["uid"]
         with pytest.raises(ServerError, match="does not answer"):
-            lab.db[-1]
+            list(lab.db(plan_name="train_and_measure"))
         ended = qw("run", "binomial", "--json", "--data", "other", QW_SERVER=services.url)
         assert ended.returncode == 0
         assert "sent later" in ended.stderr
@@ -116,16 +137,35 @@ def test_tiled_needs_its_key(services, lab):
     assert "mistyped" not in done.stderr
 
 
-def test_a_queued_plan_runs_and_is_read_back_from_postgresql(services, tmp_path):
+def plans_allowed(services):
+    """Each plan's parameters, as the queue server lists them to a client."""
+    code = (
+        "import json, os; from bluesky_queueserver import zmq_single_request\n"
+        "reply, _ = zmq_single_request('plans_allowed', {'user_group': 'primary'}, timeout=60000,"
+        " zmq_server_address=os.environ['QSERVER_ZMQ_CONTROL_ADDRESS'],"
+        " server_public_key=os.environ['QSERVER_ZMQ_PUBLIC_KEY'])\n"
+        "print(json.dumps(reply['plans_allowed']))"
+    )
+    allowed = json.loads(python(code, env=os.environ | services.settings))
+    return {name: [each["name"] for each in plan["parameters"]] for name, plan in allowed.items()}
+
+
+def test_a_queued_plan_runs_and_is_read_back_from_postgresql(services, tmp_path, monkeypatch):
     def until(text):
         services.wait_until(lambda: text in services.qserver("status"), text)
 
+    install_example(monkeypatch, "qw_polarization_sweep:KIND")
     services.start_queue()
     assert "manager_state" not in services.qserver("status", QSERVER_ZMQ_PUBLIC_KEY="")
     services.qserver("environment", "open")
     until("'worker_environment_state': 'idle'")
-    allowed = services.qserver("allowed", "plans")
-    assert [n for n in plans.__all__ if n.islower() and f"'{n}'" not in allowed] == ["scan_modes"]
+    reply = services.qserver("allowed", "plans")
+    assert [n for n in plans.__all__ if n.islower() and f"'{n}'" not in reply] == ["scan_modes"]
+    listed = plans_allowed(services)
+    for name, plan in registered_plans().items():
+        assert listed[name] == list(inspect.signature(plan).parameters), name
+    assert "recovery" in listed["train_and_measure"]
+    assert "recovery" in listed["sweep_polarization"]
     (tmp_path / "night.yaml").write_text("name: queued\njobs: [{target: uniform}]")
     CoinTable.hadamard(4).save(tmp_path / "table.csv")
     for plan in (
@@ -133,13 +173,15 @@ def test_a_queued_plan_runs_and_is_read_back_from_postgresql(services, tmp_path)
         '{"name":"train_and_measure","args":["gaussian"]}',
         json.dumps({"name": "campaign", "args": [str(tmp_path / "night.yaml")]}),
         '{"name":"hold","args":[[1,2,3,2,1]],"kwargs":{"duration_h":0.05,"refine":0}}',
+        '{"name":"sweep_polarization","args":[2]}',
     ):
         assert "'success': True" in services.qserver("queue", "add", "plan", plan)
     services.qserver("queue", "start")
-    until("'items_in_history': 4")
-    assert services.qserver("history", "get").count("'exit_status': 'completed'") == 4
+    until("'items_in_history': 5")
+    assert services.qserver("history", "get").count("'exit_status': 'completed'") == 5
 
-    first, job, held = open_runs()
+    first, job, held, swept = open_runs()
+    assert swept.result["angles_deg"] == [0, 180]
     assert job.start["campaign"] == {"name": "queued", "job": 0}
     uids = {first.uid, job.uid, held.uid}
     services.wait_until(lambda: uids <= set(whole_in_postgres(services)), "the runs")

@@ -3,13 +3,14 @@
 import abc
 import logging
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 from qw_bluesky.archive.journal import Journal
 from qw_bluesky.archive.run_file import Document, RunFile
+from qw_bluesky.archive.waiting import with_progress
 
 #: A key of the stop document in Tiled, if it has nothing else of the run but its start.
 REFUSED = "refused_by_tiled"
@@ -29,8 +30,9 @@ class TiledCopy(abc.ABC):
         """A Tiled client that lists runs oldest first, once `files` have been copied."""
         if self._closed:
             raise ValueError("This lab is closed. Open it again to reach Tiled.")
-        root = self._connect()
-        for number, file in enumerate(_with_progress(self._ready(files))):
+        root, ready = self._connect(), self._ready(files)
+        doing = f"Copying {len(ready)} run{'s' if len(ready) > 1 else ''} to Tiled"
+        for number, file in enumerate(with_progress(ready, doing)):
             if number:  # longer than a lock's poll, so that a waiting process gets its turn
                 time.sleep(0.06)
             with self._locked():
@@ -130,18 +132,3 @@ class TiledCopy(abc.ABC):
 
     @abc.abstractmethod
     def _disconnect(self) -> None: ...
-
-
-def _with_progress(files: Sequence[RunFile]) -> Iterable[RunFile]:
-    if not files:
-        return files
-    from rich.console import Console
-    from rich.progress import track
-
-    console = Console(stderr=True)
-    doing = f"Copying {len(files)} run{'s' if len(files) > 1 else ''} to Tiled"
-    if console.is_terminal or console.is_jupyter:
-        return track(files, doing, console=console, transient=True)
-    if len(files) > 1:  # a log has no place for a bar
-        console.print(f"{doing}, which takes seconds for each.")
-    return files
