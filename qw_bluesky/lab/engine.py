@@ -36,7 +36,8 @@ class LabEngine(RunEngine):
 
     # Private in Bluesky, but the one place where a call, a resume and an abort get their result.
     def _create_result(self, plan_return: object) -> UidsAndResult:
-        return UidsAndResult(**vars(super()._create_result(plan_return)))
+        result = super()._create_result(plan_return)  # type: ignore[no-untyped-call]
+        return UidsAndResult(**vars(result))
 
 
 class WhileWaiting(DuringTask):

@@ -6,6 +6,7 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any, Self
 
+from bluesky import RunEngine
 from bluesky.utils import ProgressBarManager
 
 from qw_bluesky.archive.catalog.server import Server
@@ -74,7 +75,7 @@ class Lab:
             if uploader:
                 storage.callback(uploader.close)
             storage.callback(journal.close)
-            self.RE = LabEngine(
+            self.RE: RunEngine = LabEngine(
                 loop=event_loop(),
                 call_returns_result=True,
                 scan_id_source=journal.next_scan_id,

@@ -11,7 +11,7 @@ import databroker
 import httpx
 import psutil
 import pytest
-from helpers import QW, install_example, python
+from helpers import QW, install_example
 from odd_devices import Reads, odd_names, odd_values
 from tiled.client import from_uri
 
@@ -139,17 +139,21 @@ def test_tiled_needs_its_key(services, lab):
 
 def plans_allowed(services):
     """Each plan's parameters, as the queue server lists them to a client."""
-    code = (
-        "import json, os; from bluesky_queueserver import zmq_single_request\n"
-        "reply, _ = zmq_single_request('plans_allowed', {'user_group': 'primary'}, timeout=60000,"
-        " zmq_server_address=os.environ['QSERVER_ZMQ_CONTROL_ADDRESS'],"
-        " server_public_key=os.environ['QSERVER_ZMQ_PUBLIC_KEY'])\n"
-        "print(json.dumps(reply['plans_allowed']))"
+    from bluesky_queueserver.manager.comms import zmq_single_request  # slow to import
+
+    reply, error = zmq_single_request(
+        "plans_allowed",
+        {"user_group": "primary"},
+        timeout=60_000,
+        zmq_server_address=services.settings["QSERVER_ZMQ_CONTROL_ADDRESS"],
+        server_public_key=services.settings["QSERVER_ZMQ_PUBLIC_KEY"],
     )
-    allowed = json.loads(python(code, env=os.environ | services.settings))
+    assert not error
+    allowed = reply["plans_allowed"]
     return {name: [each["name"] for each in plan["parameters"]] for name, plan in allowed.items()}
 
 
+@pytest.mark.filterwarnings("ignore::ResourceWarning")  # the client leaves its loop open
 def test_a_queued_plan_runs_and_is_read_back_from_postgresql(services, tmp_path, monkeypatch):
     def until(text):
         services.wait_until(lambda: text in services.qserver("status"), text)

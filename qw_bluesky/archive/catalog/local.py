@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from qw_bluesky.archive.catalog.embedded import EmbeddedTiled
 
 _LOCK_TIMEOUT_S = 120.0
+_WRITING = 2  # goes up when `writing` would copy some run differently
 log = logging.getLogger(__name__)
 
 
@@ -95,7 +96,8 @@ class Catalog(TiledCopy):
         from qw_bluesky.archive.catalog.embedded import EmbeddedTiled
 
         # Tiled stores absolute paths and changes its schema, so either change means a rebuild.
-        mark = json.dumps({"folder": str(self._folder), "tiled": version("tiled")})
+        about = {"folder": str(self._folder), "tiled": version("tiled"), "writing": _WRITING}
+        mark = json.dumps(about)
         if self._read("built_for.json") == mark:
             try:
                 return EmbeddedTiled(self._folder, new=False)

@@ -173,7 +173,9 @@ class JournalBroker(Broker):
         runs = self._runs(headers)
         read = [run[stream_name].columns(wanted, fill) for run in runs if stream_name in run]
         if runs and not read and stream_name != "primary":
-            log.warning("There is no stream %r. %s", stream_name, suggestion(stream_name, runs[0]))
+            log.warning(
+                "There is no stream %r. %s", stream_name, suggestion(str(stream_name), runs[0])
+            )
         tables = []
         for found, times in read or [({}, np.empty(0))]:
             if convert_times or localize_times:

@@ -31,7 +31,8 @@ class Search:
     def __init__(self, text: object = None, filters: Mapping[str, Any] | None = None) -> None:
         rest = dict(filters or {})
         if isinstance(text, Mapping):
-            text, rest = None, {**text, **rest}
+            rest = {**text, **rest}
+            text = None
         if not isinstance(text, str | None):
             raise ValueError(f"db takes words or keywords, not {text!r}. Try db.v2.search(...).")
         since = rest.pop("since", None) or rest.pop("start_time", None)
