@@ -194,7 +194,7 @@ def test_the_engine_returns_uids_and_a_result(lab):
     (uid,) = result = lab.RE(train_and_measure("uniform"))
     assert uid == result[0] == result.plan_result["uid"] == result.run_start_uids[0]
     assert [header.uid for header in lab.db[result]] == [header.uid for header in held] == [uid]
-    assert list(lab.db[-1].table().columns[:2]) == ["scan", "mode"]
+    assert list(lab.db[-1].table()) == [*lab.runs[-1].data_keys["primary"], "time"]
     nothing = lab.RE(bps.null())
     assert (bool(nothing), len(nothing)) == (True, 0)
 
