@@ -35,10 +35,11 @@ def commission(
 
 
 def calibrate(
+    context: typer.Context,
     align: Annotated[
-        bool | None,
-        typer.Option(help="First find the modes' centres, as by default if a motor moves there."),
-    ] = None,
+        bool,
+        typer.Option(help="First find the modes' centres. A coupler moved by hand needs --align."),
+    ] = True,
     count_time: Annotated[
         float | None, typer.Option(help="Seconds at each mode. By default to suit the rate.")
     ] = None,
@@ -60,7 +61,9 @@ def calibrate(
 
         # Its checks come before its first message, and so before the alignment moves anything.
         next(plans.calibrate(count_time=count_time, scans=scans, bench=lab.bench))
-        align = not lab.bench.stage_by_hand if align is None else align
+        source = context.get_parameter_source("align")
+        if lab.bench.stage_by_hand and source and source.name == "DEFAULT":
+            align = False
         if align and lab.bench.stage is not None:
             aligned = run_plan(lab, plans.align_coupler(count_time=count_time))
             if not as_json:
