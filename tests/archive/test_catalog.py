@@ -76,10 +76,10 @@ def test_a_run_is_the_same_through_tiled_and_after_a_move(capsys):
 
 @pytest.mark.slow
 def test_a_cameras_frames_and_a_wide_stream_reach_tiled(lab, tmp_path, caplog):
-    img = sim.SynSignalWithRegistry(lambda: np.eye(2), name="img", save_path=tmp_path)
+    img = sim.SynSignalWithRegistry(lambda: np.eye(2, 3), name="img", save_path=tmp_path)
     (uid,) = lab.RE(bp.count([img, *(Reads(f"f{n}", n) for n in range(520))]))
     table = in_tiled(lab.db, uid).table()
-    assert (table.img[1].tolist(), table.f498[1]) == ([[1, 0], [0, 1]], 498)
+    assert (table.img[1].tolist(), table.f498[1]) == ([[1, 0, 0], [0, 1, 0]], 498)
     assert "the last 21 fields of primary are left out" in caplog.text
 
 

@@ -27,7 +27,7 @@ ARGUMENTS = {
 }
 BENCHES = {
     "reproduce_paper": {"steps": 4},
-    "measure_visibility": {"steps": 2},
+    "measure_visibility": {"steps": 3},
     "generate": {"profile": "array"},
 }
 
