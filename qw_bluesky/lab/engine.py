@@ -40,6 +40,11 @@ class LabEngine(RunEngine):
         return UidsAndResult(**vars(result))
 
 
+def new_engine(**options: Any) -> RunEngine:
+    """A lab's RunEngine, with `options` for Bluesky's constructor."""
+    return LabEngine(loop=event_loop(), call_returns_result=True, **options)
+
+
 class WhileWaiting(DuringTask):
     """What the main thread does during a plan. Unlike a RunEngine's own, `task` can be replaced."""
 

@@ -6,7 +6,6 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any, Self
 
-from bluesky import RunEngine
 from bluesky.utils import ProgressBarManager
 
 from qw_bluesky.archive.catalog.server import Server
@@ -19,7 +18,7 @@ from qw_bluesky.lab.calibrations import restore_calibration
 from qw_bluesky.lab.campaigns import LabLedger
 from qw_bluesky.lab.databases import broker_over, tiled_copy
 from qw_bluesky.lab.delays import restore_delay
-from qw_bluesky.lab.engine import LabEngine, WhileWaiting, event_loop
+from qw_bluesky.lab.engine import WhileWaiting, new_engine
 from qw_bluesky.lab.profile import Profile, load_profile
 from qw_bluesky.lab.runs import Runs
 from qw_bluesky.plans.campaigns.ledger import attach_ledger
@@ -75,9 +74,7 @@ class Lab:
             if uploader:
                 storage.callback(uploader.close)
             storage.callback(journal.close)
-            self.RE: RunEngine = LabEngine(
-                loop=event_loop(),
-                call_returns_result=True,
+            self.RE = new_engine(
                 scan_id_source=journal.next_scan_id,
                 md_normalizer=self._complete,
                 during_task=self._waiting,
