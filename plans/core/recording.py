@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 from bluesky import preprocessors
 from bluesky.utils import MsgGenerator
 
-from qw_bluesky.analysis.estimate import Count, Estimate, estimate_passes
+from qw_bluesky.analysis.estimate import Count, Estimate, after_a_repeat, estimate_passes
 from qw_bluesky.analysis.repeatability import Scatter
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.devices.moves import HALF_TURN_DEG, Move, forget_arrival
@@ -130,11 +130,18 @@ class Scanner:
         target: Floats,
         count_time_s: float,
         passes: int = 1,
+        just_before: Estimate | None = None,
     ) -> MsgGenerator[Estimate | None]:
-        """Set the AWP and the plates, scan the modes and save the score."""
+        """Set the AWP and the plates, scan the modes and save the score.
+
+        If the scan `just_before` had the same setting, the two show a drift better than passes do.
+        """
+        is_repeat = setting == self.scanned
         scan = yield from self.count(self.bench.moves(setting), count_time_s, passes)
         if scan is None:
             return None
+        if just_before and is_repeat:
+            scan = scan._replace(estimate=after_a_repeat(just_before, scan.estimate, self.scatter))
         self.scanned = _as_typed(self.bench, setting, scan.reached)
         angles_deg = self.scanned.table.flat_deg.tolist()
         return (yield from self.save(scan, label, angles_deg, polarization, target))

@@ -231,7 +231,7 @@ class Tuning:
         count_time_s, passes = self.pace.count_time_s, self.pace.passes
         light = self.polarization()
         self.estimate = yield from run.scan(
-            label, self.setting, light, self.target, count_time_s, passes
+            label, self.setting, light, self.target, count_time_s, passes, self.estimate
         )
         self.setting = run.scanned or self.setting  # it goes on from what the dials really read
         self._lights.setdefault(self.setting.awp_deg, light)

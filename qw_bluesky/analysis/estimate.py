@@ -101,7 +101,9 @@ class Estimate:
         direction = away / distance if distance > 1e-12 else noise[0] / np.abs(noise[0]).sum()
         reach = np.linspace(max(0, distance - 5 * blur), distance + 5 * blur, 61)
         truths = _renormalized(target + reach[:, None] * direction)
-        plausible = [observed]
+        # A scan that lands on its target by luck shows no direction, and must not narrow it.
+        around = eq8(_renormalized(self.probabilities + noise), target)
+        plausible = [observed, np.quantile(around, 0.25)]
         for index, truth in enumerate(truths):
             again = eq8(_renormalized(truth + noise), target)
             if (again <= observed).mean() >= _LOW_TAIL and (again >= observed).mean() >= _HIGH_TAIL:
@@ -129,6 +131,19 @@ def estimate(counts: Sequence[Count]) -> Estimate:
     spread = np.sqrt(variance) / heralds / total
     errors, count_time_s = np.sqrt(tied(spread**2, p)), round(float(time_s.mean()), 12)
     return Estimate(p, errors, coincidences, count_time_s, spread, spread, 1, float(time_s.sum()))
+
+
+def after_a_repeat(first: Estimate, second: Estimate, scatter: Scatter) -> Estimate:
+    """`second`, allowing for how it differs from the scan of the same setting just before it."""
+    if not (first.repeatability and second.repeatability) or 1 in (first.passes, second.passes):
+        return second
+    scatter.add(
+        np.array([first.probabilities, second.probabilities]),
+        np.sqrt((first.shot_spread**2 + second.shot_spread**2) / 2),
+        (first.duration_s + second.duration_s) / 2,
+        visits=2 / (1 / first.passes + 1 / second.passes),
+    )
+    return second.allowing_for(scatter.sizes())
 
 
 def estimate_passes(

@@ -45,8 +45,8 @@ class Scatter:
         self._log_belief = _log_prior(_VISITS)[:, None] + _log_prior(_DRIFTS)
         self.has_evidence = False
 
-    def add(self, passes: Floats, shot_spread: Floats, pass_s: float) -> None:
-        """Weigh one scan: a distribution for each pass, and a single pass's shot noise."""
+    def add(self, passes: Floats, shot_spread: Floats, pass_s: float, visits: float = 1) -> None:
+        """Weigh a distribution for each pass, given one pass's shot noise and visits to a mode."""
         count, modes = passes.shape
         mean = passes.mean(axis=0).clip(0)
         # About its own mean, a random walk is a sum of independent cosines, the slowest largest.
@@ -54,7 +54,7 @@ class Scatter:
         cosines = np.cos(np.pi * np.outer(waves, np.arange(count) + 0.5) / count)
         amplitudes = np.sqrt(2 / count) * cosines @ passes
         minutes = pass_s / 60 / (2 * np.sin(np.pi * waves / (2 * count))) ** 2
-        steady = tied(shot_spread**2 + np.outer(_VISITS, mean) ** 2, mean)
+        steady = tied(shot_spread**2 + np.outer(_VISITS, mean) ** 2 / visits, mean)
         drifting = _DRIFTS[:, None, None] ** 2 * np.outer(minutes, tied(mean, mean))
         variances = steady[:, None, None] + drifting + 1e-30
         misfit = (amplitudes**2 / variances + np.log(variances)).sum(axis=(2, 3))

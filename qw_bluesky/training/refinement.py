@@ -170,6 +170,9 @@ class Refinement:
             return f"the phases drift enough to cost {likely:.3f} of fidelity in a minute"
         if self._has_slipped:
             return "the output did not stay where the corrections had put it"
+        losses, clear = self._losses, max(2 * seen.noise, 1.5 * _DIRECT_LOSS)
+        if self.corrections >= 3 and min(losses[-3:]) > max(clear, 0.8 * min(losses[:-3])):
+            return "three corrections in a row gained next to nothing"
         if self.corrections >= 2 and rounds_left >= _ROUNDS_FOR_DIRECT:
             best, before = min(self._losses), min(self._losses[:-2])
             # Where the present pace would end, if it went on while the fallback still has time.
