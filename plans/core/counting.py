@@ -167,7 +167,8 @@ class Counting:
             yield from quick.create("primary")
             now = float(bench.clock.time())
             self.duration_s = now - self._began
-            labels = {"scan_pass": 0, **point.labels, "bench_time": now}
+            labels = {**point.labels, "bench_time": now}
+            labels.setdefault("scan_pass", 0)
             for readable in (Values("point", labels), *bench.coupler.axes, *self.detectors):
                 yield from quick.read(readable)
             gate = yield from read_gate(bench)

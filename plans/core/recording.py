@@ -13,7 +13,7 @@ from bluesky.utils import MsgGenerator
 from qw_bluesky.analysis.estimate import Count, Estimate, after_a_repeat, estimate_passes
 from qw_bluesky.analysis.repeatability import Scatter
 from qw_bluesky.devices.bench import Bench
-from qw_bluesky.devices.moves import HALF_TURN_DEG, Move, forget_arrival
+from qw_bluesky.devices.moves import HALF_TURN_DEG, Move, forget_arrival, is_simulated
 from qw_bluesky.devices.readout import Point
 from qw_bluesky.plans.core.context import declare_run
 from qw_bluesky.plans.core.counting import Counting, Detectors, check_detectors
@@ -103,7 +103,8 @@ class Scanner:
         visits = _visits(len(places), passes, backwards=either_way and log.is_at_far_end)
         points = [
             Point(
-                places[place].moves, {"scan": log.started, "scan_pass": turn} | places[place].labels
+                places[place].moves,
+                {"scan": log.started, **places[place].labels, "scan_pass": turn},
             )
             for turn, place in visits
         ]
@@ -216,6 +217,7 @@ class Recorder(Scanner):
     ) -> None:
         super().__init__(bench, recovery, detectors)
         conventional = {
+            "simulated": bench.simulated or any(map(is_simulated, self.detectors)),
             "detectors": [device.name for device in (bench.counter, *self.detectors)],
             "motors": [axis.name for axis in bench.coupler.axes],
             "hints": {"dimensions": [[[bench.readout.dimension], "primary"]]},

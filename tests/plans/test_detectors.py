@@ -1,7 +1,7 @@
 """A lab's further detectors, and what `BestEffortCallback` is told to plot."""
 
 import pytest
-from helpers import rows, twin_bench
+from helpers import own_bench, rows, twin_bench
 from ophyd.sim import SynSignal
 
 from qw_bluesky import plans, train
@@ -35,6 +35,12 @@ def test_the_counter_may_be_named_but_a_name_is_no_detector(RE):
     assert RE.documents[0][1]["detectors"] == ["counter"]
     with pytest.raises(ValueError, match="list of devices, but has 'meter'"):
         RE(plans.train_and_measure("uniform", detectors=["meter"], bench=bench))
+
+
+def test_a_simulated_detector_marks_the_run_of_a_real_bench(RE):
+    for detectors, marked in ([], False), ([SynSignal(name="meter")], True):
+        plan = plans.train_and_measure("uniform", detectors=detectors, bench=own_bench())
+        assert RE(plan).plan_result["simulated"] is marked
 
 
 def test_only_the_counts_and_the_fidelity_are_hinted(RE):
