@@ -9,7 +9,7 @@ ANY_ROTATION = {"fibre_rotation_deg": 1000}
 
 
 def first_shot(seed, profile, align):
-    """True F before and after, and the calibration's gates, counts, bench time and chi squared."""
+    """True F before and after, and the calibration's cost, chi squared and expected F."""
     bench, twin = bench_and_twin(seed, profile, **ANY_ROTATION)
     target, truths = random_target(seed), []
 
@@ -18,19 +18,47 @@ def first_shot(seed, profile, align):
         truths.append(twin.true_fidelity(target))
 
     shoot()
-    steps = [run(plan(bench=bench)) for plan in [align_coupler] * align + [calibrate]]
+    events = []
+    steps = [
+        run(plan(bench=bench), events.append) for plan in [align_coupler] * align + [calibrate]
+    ]
+    gates = sum("counter_coincidences" in event for event in events)
     shoot()
-    spent = [(result["counting_s"], counts, result["bench_s"]) for result, counts in steps]
-    return *truths, *np.sum(spent, axis=0), steps[-1][0]["reduced_chi_squared"]
+    spent = [(counts, result["bench_s"]) for result, counts in steps]
+    found = steps[-1][0]
+    return (
+        *truths,
+        gates,
+        *np.sum(spent, axis=0),
+        found["reduced_chi_squared"],
+        found["expected_fidelity"],
+    )
 
 
 def calibration():
-    header("Bench", "Before", "After", "Worst after", "Gates", "Counts", "Bench time", "χ²/dof")
+    header(
+        "Bench",
+        "Before",
+        "After",
+        "Worst after",
+        "Gates",
+        "Counts",
+        "Bench time",
+        "χ²/dof",
+        "Expected",
+    )
     for profile, align in ("sim", False), ("misaligned", True):
         found = np.array([first_shot(seed, profile, align) for seed in range(20)])
-        before, after, gates, counts, bench_s, chi = np.median(found, axis=0)
+        before, after, gates, counts, bench_s, chi, expected = np.median(found, axis=0)
         fidelities = f"{before:.3f}", f"{after:.4f}", f"{found[:, 1].min():.4f}"
-        row(f"`{profile}`", *fidelities, f"{gates:.0f}", *cost(counts, bench_s), f"{chi:.2f}")
+        row(
+            f"`{profile}`",
+            *fidelities,
+            f"{gates:.0f}",
+            *cost(counts, bench_s),
+            f"{chi:.2f}",
+            f"{expected:.4f}",
+        )
 
 
 def g2():

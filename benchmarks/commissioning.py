@@ -5,6 +5,8 @@ import sys
 import numpy as np
 from _twins import bench_and_twin, header, random_target, row, run
 
+from qw_bluesky.analysis.estimate import Count
+from qw_bluesky.analysis.survey.procedure import survey
 from qw_bluesky.plans import commission, train_and_measure
 
 MOUNTS = [
@@ -54,15 +56,29 @@ def wiring(seeds, names=tuple(BENCHES)):
         row(name, seeds, f"{np.median(gates):.0f}", f"{gates.max():.0f}", *figures)
 
 
+def dead_mounts(seed, **flaws):
+    """Those that the survey names on `day_one`. It needs no RunEngine."""
+    bench, twin = bench_and_twin(seed, "day_one", swapped_mounts=[], **flaws)
+    asking, counts = survey(bench.layout), None
+    try:
+        while True:
+            dials_deg, modes = asking.send(counts)
+            for name, dial in zip(MOUNTS, dials_deg, strict=True):
+                twin.cables[name].turn(dial)
+            counts = []
+            for mode in modes:
+                twin.stage.turn(bench.mode_positions_mm[mode])
+                counts.append(Count(*twin.count(0, 1, 3), 1, 3))
+    except StopIteration as done:
+        return [MOUNTS[index] for index in done.value.dead]
+
+
 def dead_plates(seeds):
-    header("On `day_one`", "Named, and no other")
-    for flaw in ("stuck_plates", "missing_plates"):
-        named = 0
-        for seed in range(seeds):
-            mounts = some_mounts(seed, 1)
-            bench, _ = bench_and_twin(seed, "day_one", swapped_mounts=[], **{flaw: mounts})
-            named += run(commission(bench=bench))[0]["dead_mounts"] == mounts
-        row(f"`{flaw}`", f"{named} of {seeds}")
+    header("Fault", "Benches on which exactly that is named")
+    for flaw, count in ("stuck_plates", 1), ("missing_plates", 1), ("stuck_plates", 0):
+        faults = [some_mounts(seed, count) for seed in range(seeds)]
+        right = sum(dead_mounts(seed, **{flaw: each}) == each for seed, each in enumerate(faults))
+        row(f"`{flaw}`" if count else "None", f"{right} of {seeds}")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """Measure the bench's flaws, so that later tables are right at the first shot."""
 
+import contextlib
+
 from bluesky.utils import MsgGenerator
 
 from qw_bluesky.analysis import calibration
@@ -74,7 +76,7 @@ def calibrate(
     settings = yield from work.settings(guess, scans)
     own = yield from work.describe(count_time=count_time, scans=scans)
     run = Recorder(bench, own, md, recovery, detectors)
-    asker = Asker(run, count_time)
+    asker, numbering = Asker(run, count_time), contextlib.ExitStack()
 
     def body() -> MsgGenerator[Outcome]:
         if work.is_by_hand:
@@ -86,8 +88,8 @@ def calibrate(
             prompts = work.prompts(scans, usual_gates(layout))
             more = f" Expect about {prompts} more prompts." if work.is_by_hand else ""
             yield from announce(f"The fit is in doubt, so the plates are tried one by one.{more}")
-            with bench.briefing.expecting(prompts):
-                start = yield from _surveyed(bench, asker, checked)
+            numbering.enter_context(bench.briefing.expecting(prompts))
+            start = yield from _surveyed(bench, asker, checked)
         if start is None and may_add and checked.is_usable:
             start = checked.fit.model if checked.expected < _WORTH_MORE_SCANS else None
         if start:
@@ -101,7 +103,7 @@ def calibrate(
         return {"kind": "calibration", **report, **optics_of(bench), **cost}
 
     try:
-        with bench.briefing.expecting(work.prompts(scans)):
+        with bench.briefing.expecting(work.prompts(scans)), numbering:
             result: CalibrationResult = yield from run.record(body())
     finally:
         bench.calibration = before  # the new one is on trial until the run has ended
