@@ -66,3 +66,4 @@ def draw(figure: "Figure", result: VisibilityResult, streams: Streams) -> None:
         axes.set_yticks(sorted(set(steps)), [f"{n} and {n + 1}" for n in sorted(set(steps))])
         axes.set(xlabel="position x", ylabel="displacers", ylim=(max(steps) + 0.7, 0.3))
         axes.set_xlim(-max(steps), max(steps))
+        axes.locator_params(axis="x", integer=True)
