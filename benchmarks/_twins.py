@@ -52,7 +52,7 @@ def cost(counts, bench_s):
     return f"{float(f'{counts / 1e6:.3g}'):g} million", f"{bench_s:,.0f} s"
 
 
-def run_directly(plan):
+def run_directly(plan, on_reading=lambda reading: None):
     """The result of a plan on a twin's virtual clock, with no RunEngine to check and store it."""
     reply = None
     while True:
@@ -61,5 +61,7 @@ def run_directly(plan):
         except StopIteration as finished:
             return finished.value
         reply = getattr(device, command)(*args) if command in ("set", "trigger", "read") else None
+        if command == "read":
+            on_reading(reply)
         if command == "wait_for":
             asyncio.run(args[0][0]())

@@ -3,7 +3,7 @@
 import sys
 
 import numpy as np
-from _twins import bench_and_twin, header, random_target, row, run
+from _twins import bench_and_twin, header, random_target, row, run_directly
 
 from qw_bluesky.analysis.estimate import Count
 from qw_bluesky.analysis.survey.procedure import survey
@@ -37,12 +37,12 @@ BENCHES = {
 def commissioned(seed, flaws):
     """The gates besides the delay's, and the true F of a first shot and of refine=5."""
     bench, twin = bench_and_twin(seed, **flaws)
-    events = []
-    run(commission(bench=bench), events.append)
-    scans = [event["scan"] for event in events if "counter_coincidences" in event]
+    readings = []
+    run_directly(commission(bench=bench), readings.append)
+    scans = [each["scan"]["value"] for each in readings if "scan_pass" in each]
     target, truths = random_target(seed, bench.steps), []
     for refine in (0, 5):
-        run(train_and_measure(target, refine=refine, bench=bench))
+        run_directly(train_and_measure(target, refine=refine, bench=bench))
         truths.append(twin.true_fidelity(target))
     return len(scans) - scans.index(-1), *truths
 

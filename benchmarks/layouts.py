@@ -3,7 +3,7 @@
 import logging
 
 import numpy as np
-from _twins import bench_and_twin, header, random_target, row, run
+from _twins import bench_and_twin, header, random_target, row, run_directly
 
 from qw_bluesky import Layout, UnreachableError, train
 from qw_bluesky.plans import train_and_measure
@@ -22,7 +22,7 @@ def refined(name, steps, seed, target):
     """The true fidelity, or None for a target that is refused."""
     bench, twin = bench_and_twin(seed, name, steps=steps)
     try:
-        run(train_and_measure(target, refine=8, bench=bench))
+        run_directly(train_and_measure(target, refine=8, bench=bench))
     except UnreachableError:
         return None
     return twin.true_fidelity(target)
