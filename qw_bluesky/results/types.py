@@ -1,8 +1,9 @@
 """What each plan returns. They are plain dicts, and docs/reference.md explains their keys."""
 
-from typing import Any, Literal, NotRequired, TypedDict
+from typing import TYPE_CHECKING, Any, Literal, NotRequired, TypedDict
 
-from qw_bluesky.analysis.wiring import Mounting
+if TYPE_CHECKING:  # listing runs must not import NumPy
+    from qw_bluesky.analysis.wiring import Mounting
 
 #: A bench's fitted flaws, by name.
 Flaws = dict[str, list[float]]
@@ -89,7 +90,7 @@ class AlignmentResult(RunResult):
     couplings: list[list[float]]
     model: Flaws | None
     #: The plates that `commission` found to be otherwise than described. Not in release 0.2.0.
-    wiring: NotRequired[dict[str, Mounting]]
+    wiring: NotRequired[dict[str, "Mounting"]]
     calibration_uid: str | None
 
 
@@ -114,7 +115,7 @@ class CalibrationResult(RunResult, Measurement):
     mode_positions_mm: list[float]
     alignment_uid: str | None
     #: Release 0.2.0 stored neither of these.
-    wiring: NotRequired[dict[str, Mounting]]
+    wiring: NotRequired[dict[str, "Mounting"]]
     expected_fidelity: NotRequired[float]
 
 
@@ -133,7 +134,7 @@ class CommissionResult(RunResult):
     delay_ns: float | list[float] | None
     split_delay_ns: float | None
     #: How the bench was left. The uids are those of earlier runs that it still uses.
-    wiring: dict[str, Mounting]
+    wiring: dict[str, "Mounting"]
     mode_positions_mm: list[float]
     model: Flaws | None
     calibration_uid: str | None

@@ -7,6 +7,7 @@ import bluesky.plans as bp
 import h5py
 import pandas
 import pytest
+from helpers import last_counts
 
 from qw_bluesky import open_runs
 from qw_bluesky.archive import export
@@ -26,8 +27,7 @@ def test_csv_is_one_plain_table_with_the_metadata_on_every_row(run):
     about = table[["uid", "simulated", "sample.batch", "plan_args.refine"]].drop_duplicates()
     assert about.to_numpy().tolist() == [[run.uid, True, 7, 2]]
     run.export("counts.csv", stream="primary")
-    last_scan = pandas.read_csv("counts.csv").tail(5).sort_values("mode")
-    assert last_scan.counter_coincidences.tolist() == run.result["counts"]
+    assert last_counts(pandas.read_csv("counts.csv").to_dict("records")) == run.result["counts"]
 
 
 def test_a_g2_is_exported_as_its_curve(lab):

@@ -1,6 +1,10 @@
 """What `Axis` relies on in ophyd that ophyd does not promise to keep."""
 
+import threading
+
 from ophyd import PositionerBase
+
+from qw_bluesky.devices.axis import WavePlate
 
 
 class Bare(PositionerBase):
@@ -30,3 +34,21 @@ def test_a_move_can_be_taken_out_of_ophyds_hands():
     positioner._done_moving()
     assert not ours.done
     ours.set_finished()
+
+
+def test_a_move_that_its_driver_has_failed_does_not_stop_the_next():
+    class Jammed(WavePlate):
+        stops = 0
+
+        def _drive(self, dial):
+            pass
+
+        def stop(self, *, success=False):
+            self.stops += 1
+
+    plate, ended = Jammed(name="plate"), threading.Event()
+    plate.set(1).add_callback(lambda _: ended.set())  # ophyd would stop it before this
+    before = plate.stops
+    plate._fail_move(OSError("jam"))
+    assert ended.wait(5)
+    assert plate.stops == before

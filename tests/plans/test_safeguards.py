@@ -11,7 +11,8 @@ def test_refitting_between_scans_mends_an_uncalibrated_bench(RE):
     """With a perfect bench's slopes, these two end at 0.90 and 0.85."""
     for seed in (0, 3):
         bench, twin = twin_bench("misaligned", seed)
-        RE(train_and_measure("gaussian", refine=5, bench=bench))
+        result = RE(train_and_measure("gaussian", refine=5, bench=bench)).plan_result
+        assert "switched" not in result
         assert twin.true_fidelity("gaussian") > 0.99
 
 
@@ -49,6 +50,7 @@ def test_calibration_starts_again_when_its_first_fit_is_a_false_minimum(RE, seed
     bench, twin = twin_bench("array", seed, phase_error_rad=3, fibre_rotation_deg=1000)
     found = RE(calibrate(scans=30, bench=bench)).plan_result
     assert found["reduced_chi_squared"] < 2
+    assert found["scans"] == 31  # a survey would also mend it, but with more scans
     assert twin.true_fidelity("uniform") > 0.99
 
 
