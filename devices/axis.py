@@ -41,8 +41,8 @@ class Axis(Device, PositionerBase):
     blocking calls, `drivers.kit.motor.Motor` does all that.
 
     ophyd has no public way to write a positioner. Only this module uses its private names:
-    `_run_subs`, `_reset_sub`, `_SUB_REQ_DONE`, `_set_position`, `_position`, `_metadata`, `_moving`,
-    `_done_moving` and a status's `_call_stop_on_failure`.
+    `_run_subs`, `_reset_sub`, `_SUB_REQ_DONE`, `_set_position`, `_position`, `_metadata`,
+    `_moving`, `_done_moving` and a status's `_call_stop_on_failure`.
     """
 
     readback = Component(_Readback, "position", write_access=False, kind="hinted")
@@ -158,7 +158,7 @@ class Axis(Device, PositionerBase):
             status.set_finished()
         else:
             # It stands already, and ophyd's late stop would hit a move that has started since.
-            status._call_stop_on_failure = False
+            status._call_stop_on_failure = False  # noqa: SLF001
             status.set_exception(error)
 
     def _report(self, dial: float) -> None:
