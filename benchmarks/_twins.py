@@ -8,6 +8,7 @@ from bluesky import RunEngine
 
 from qw_bluesky.lab.assembly import assemble
 from qw_bluesky.lab.profile import load_profile
+from qw_bluesky.plans import train_and_measure
 
 NO_DRIFT = {"power_drift": 0, "phase_drift_rad": 0}
 #: What a scan of `sim` counts for each second at a mode, to turn counts into a count time.
@@ -65,3 +66,11 @@ def run_directly(plan, on_reading=lambda reading: None):
             on_reading(reply)
         if command == "wait_for":
             asyncio.run(args[0][0]())
+
+
+def refined(seed, target, flaws, **options):
+    """A `train_and_measure`'s result, with its true F and the coincidences that it counted."""
+    (bench, twin), readings = bench_and_twin(seed, **flaws), []
+    result = run_directly(train_and_measure(target, bench=bench, **options), readings.append)
+    counts = sum(each.get("counter_coincidences", {"value": 0})["value"] for each in readings)
+    return result | {"truth": twin.true_fidelity(target), "counted": counts}

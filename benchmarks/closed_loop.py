@@ -1,18 +1,18 @@
 """What refinement reaches on the twin, what a goal costs, and how often the interval holds."""
 
+import functools
+
 import numpy as np
-from _twins import COUNTS_A_SECOND, NO_DRIFT, bench_and_twin, cost, header, random_target, row, run
-
-from qw_bluesky.plans import train_and_measure
+from _twins import COUNTS_A_SECOND, NO_DRIFT, cost, header, random_target, refined, row
 
 
+@functools.cache
 def trial(seed, steps=4, drift=True, **options):
     """True F, counts, bench time, and whether the interval held the truth."""
-    bench, twin = bench_and_twin(seed, steps=steps, **({} if drift else NO_DRIFT))
-    target = random_target(seed, steps)
-    result, counts = run(train_and_measure(target, bench=bench, **options))
-    truth, (low, high) = twin.true_fidelity(target), result["fidelity_interval"]
-    return truth, counts, result["bench_s"], low <= truth <= high
+    flaws = {"steps": steps, **({} if drift else NO_DRIFT)}
+    result = refined(seed, random_target(seed, steps), flaws, **options)
+    truth, (low, high) = result["truth"], result["fidelity_interval"]
+    return truth, result["counted"], result["bench_s"], low <= truth <= high
 
 
 def refinement():

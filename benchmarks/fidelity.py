@@ -1,12 +1,9 @@
 """Iterations of the trainers, and fidelities on the twin with the default count times."""
 
-import tempfile
-
 import numpy as np
-from _twins import header
+from _twins import header, refined
 
-from qw_bluesky import open_lab, train
-from qw_bluesky.plans import train_and_measure
+from qw_bluesky import train
 
 TARGETS = ("uniform", "gaussian")
 SEEDS = range(20)
@@ -26,11 +23,8 @@ def on_the_twin(method: str, refine: int) -> None:
     found = []
     for seed in SEEDS:
         for target in TARGETS:
-            with tempfile.TemporaryDirectory() as folder, open_lab("sim", folder, seed) as lab:
-                result = lab.RE(train_and_measure(target, method=method, refine=refine)).plan_result
-                truth = lab.twin.true_fidelity(target)
-                counts = sum(sum(scan["counts"]) for scan in lab.runs[-1].streams["scans"])
-            found.append((result["fidelity"], truth, counts, result["bench_s"]))
+            result = refined(seed, target, {}, method=method, refine=refine)
+            found.append([result[key] for key in ("fidelity", "truth", "counted", "bench_s")])
     measured, true, counts, bench_s = np.median(found, axis=0)
     print(
         f"| `{method}` | {refine} | {measured:.4f} | {true:.4f} | {np.min(found, axis=0)[1]:.4f} "

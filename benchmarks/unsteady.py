@@ -8,9 +8,7 @@ straight to the devices, with no RunEngine and no documents.
 import sys
 
 import numpy as np
-from _twins import bench_and_twin, header, random_target, row, run_directly
-
-from qw_bluesky.plans import train_and_measure
+from _twins import header, random_target, refined, row
 
 BENCHES = {
     "Phases walk 0.03 rad in a minute": {"phase_walk_rad": 0.03},
@@ -23,23 +21,19 @@ GOAL = 0.99
 
 
 def trial(seed, flaws, **options):
-    """The result, with the true fidelity at its end."""
-    bench, twin = bench_and_twin(seed, **flaws)
-    target = random_target(seed, bench.steps)
-    result = run_directly(train_and_measure(target, bench=bench, **options))
-    return result | {"truth": twin.true_fidelity(target)}
+    return refined(seed, random_target(seed, flaws.get("steps", 4)), flaws, **options)
 
 
 def figures(flaws, runs):
-    refined = [trial(seed, flaws, refine=8) for seed in range(runs)]
-    truth = np.array([each["truth"] for each in refined])
-    low, high = np.array([each["fidelity_interval"] for each in refined]).T
+    plain = [trial(seed, flaws, refine=8) for seed in range(runs)]
+    truth = np.array([each["truth"] for each in plain])
+    low, high = np.array([each["fidelity_interval"] for each in plain]).T
     aimed = [trial(seed, flaws, refine=8, goal=GOAL) for seed in range(runs)]
     claimed = [each["truth"] for each in aimed if each["goal_met"]]
     return (
         f"{np.median(truth):.4f}",
-        sum("switched" in each for each in refined),
-        f"{np.median([each['bench_s'] for each in refined]):,.0f} s",
+        sum("switched" in each for each in plain),
+        f"{np.median([each['bench_s'] for each in plain]):,.0f} s",
         ((low <= truth) & (truth <= high)).sum(),
         f"{np.median(high - low):.4f}",
         len(claimed),
