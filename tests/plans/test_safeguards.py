@@ -44,10 +44,9 @@ def test_after_a_much_worse_scan_the_next_correction_starts_from_the_best_table(
     assert third > first - 0.02
 
 
-@pytest.mark.parametrize("seed", [1, 7])
-def test_calibration_starts_again_when_its_first_fit_is_a_false_minimum(RE, seed):
-    """From phases of zero, the fit to these benches misses each probability by 0.05 or more."""
-    bench, twin = twin_bench("array", seed, phase_error_rad=3, fibre_rotation_deg=1000)
+def test_calibration_starts_again_when_its_first_fit_is_a_false_minimum(RE):
+    """The fit to this bench is right only at its third start."""
+    bench, twin = twin_bench("array", 15, phase_error_rad=3, fibre_rotation_deg=1000)
     found = RE(calibrate(scans=30, bench=bench)).plan_result
     assert found["reduced_chi_squared"] < 2
     assert found["scans"] == 31  # a survey would also mend it, but with more scans
