@@ -25,25 +25,24 @@ def trial(seed, flaws, **options):
 
 
 def figures(flaws, runs):
-    plain = [trial(seed, flaws, refine=8) for seed in range(runs)]
-    truth = np.array([each["truth"] for each in plain])
-    low, high = np.array([each["fidelity_interval"] for each in plain]).T
+    plain = [trial(seed, flaws, refine=8)["truth"] for seed in range(min(runs, 20))]
     aimed = [trial(seed, flaws, refine=8, goal=GOAL) for seed in range(runs)]
-    claimed = [each["truth"] for each in aimed if each["goal_met"]]
+    truth = np.array([each["truth"] for each in aimed])
+    low, high = np.array([each["fidelity_interval"] for each in aimed]).T
+    met = np.array([each["goal_met"] for each in aimed])
     return (
-        f"{np.median(truth):.4f}",
-        sum("switched" in each for each in plain),
-        f"{np.median([each['bench_s'] for each in plain]):,.0f} s",
+        f"{np.median(plain):.4f}",
+        sum("switched" in each for each in aimed),
         ((low <= truth) & (truth <= high)).sum(),
         f"{np.median(high - low):.4f}",
-        len(claimed),
-        sum(value < GOAL for value in claimed),
+        met.sum(),
+        (met & (truth < GOAL)).sum(),
     )
 
 
 if __name__ == "__main__":
     runs, *rows = map(int, sys.argv[1:] or [100])
-    header("Bench", "True F", "Went direct", "Bench time", "Held", "Width", "Goal met", "Wrongly")
+    header("Bench", "True F", "Went direct", "Held", "Width", "Goal met", "Wrongly")
     for index, (name, flaws) in enumerate(BENCHES.items()):
         if index in rows or not rows:
             row(name, *figures(flaws, runs))
