@@ -1,5 +1,6 @@
 import html
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -92,10 +93,12 @@ def test_a_browser_shows_it(night, tmp_path):
     shutil.copy(summary["file"], tmp_path)
     (tmp_path / "probe.html").write_text(PROBE)
     flags = [
-        *("--headless", "--no-sandbox", "--disable-gpu", "--disable-dev-shm-usage", "--dump-dom"),
+        *("--headless", "--disable-gpu", "--disable-dev-shm-usage", "--dump-dom"),
         *("--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"),
         *("--allow-file-access-from-files", f"--user-data-dir={tmp_path / 'browser'}"),
     ]
+    if os.geteuid() == 0:  # Chromium's sandbox refuses to start as root
+        flags.append("--no-sandbox")
     command = [CHROMIUM, *flags, (tmp_path / "probe.html").as_uri()]
     dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=240).stdout
     seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.DOTALL)[1]))
@@ -107,7 +110,7 @@ def test_a_browser_shows_it(night, tmp_path):
         f"2 runs failed: {runs[3].stop['reason']}",
         "Ridden out 1 time: No light",
         f"{runs[1].fidelity:.4f}",
-        f"g²(0) = {runs[5].result['g2_0']:.4f}",
+        "g2(0) {g2_0:.4f} +/- {g2_0_error:.4f}".format(**runs[5].result),
     ):
         assert text in seen["text"]
     assert [width > 1000 for width in seen["widths"]] == [True] * 5  # the trend and four runs
