@@ -7,6 +7,8 @@ from qw_bluesky.entropy.tags import Tags
 #: ``signal`` tags the herald and every signal detector; ``split``, the herald and two detectors
 #: behind a beam splitter.
 Tagging = Literal["off", "signal", "split"]
+#: The longest gate to tag at once, since its tags are held in memory.
+TAG_GATE_S = 1.0
 #: An array's readings, each with one count for each mode. Their sums are the usual readings.
 ARRAY_SIGNALS = ("mode_coincidences", "mode_singles")
 #: Readings that give g2(0) without tags: the herald with both detectors, and with the second.
@@ -25,6 +27,14 @@ class TimeTagger(Protocol):
 
     def take_tags(self) -> Tags:
         """The clicks of the gate that ended last, which the counter then forgets."""
+
+
+def can_tag(counter: object, tagging: Tagging) -> bool:
+    try:
+        check_tagging(counter, tagging, "Tagging")
+    except ValueError:
+        return False
+    return True
 
 
 def check_tagging(counter: Any, tagging: Tagging, purpose: str) -> None:

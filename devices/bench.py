@@ -157,6 +157,11 @@ class Bench:
         return is_by_hand(self.stage)
 
     @property
+    def mode_spacing_mm(self) -> float:
+        """The least distance between two modes."""
+        return float(np.diff(sorted(self.mode_positions_mm)).min())
+
+    @property
     def gates_a_scan(self) -> int:
         return 1 if self.readout.is_array else self.steps + 1
 

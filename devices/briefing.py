@@ -44,6 +44,10 @@ class Briefing:
         gates = scans * passes * len(self._modes_mm)
         return self.prompts(scans, gates - scans + 1, gates)
 
+    def prompts_for_gates(self, gates: int) -> int:
+        """As `prompts`, where one prompt sets both the plates and the coupler for each gate."""
+        return gates * ((self._turns or is_by_hand(self._stage)) + is_by_hand(self._counter))
+
     @contextlib.contextmanager
     def expecting(self, prompts: int) -> Iterator[None]:
         """Within this, the prompts are numbered out of so many."""

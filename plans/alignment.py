@@ -63,9 +63,8 @@ def align_coupler(
     if bench.stage is None:
         raise ValueError("This bench has a detector at each mode, and no coupler to align.")
     count_time_s, before_mm = check_scan(bench, count_time), list(bench.mode_positions_mm)
-    spacing_mm = float(np.diff(sorted(before_mm)).min())
-    span_mm = 0.6 * spacing_mm if span_mm is None else span_mm
-    span_mm = positive("span_mm", span_mm, below=1.001 * spacing_mm)
+    span_mm = 0.6 * bench.mode_spacing_mm if span_mm is None else span_mm
+    span_mm = positive("span_mm", span_mm, below=1.001 * bench.mode_spacing_mm)
     points = whole_number("points", points, least=5, most=1000)
     low, high = limits_of(bench.stage)
     sweeps = {

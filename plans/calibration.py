@@ -79,8 +79,6 @@ def calibrate(
     asker, numbering = Asker(run, count_time), contextlib.ExitStack()
 
     def body() -> MsgGenerator[Outcome]:
-        if work.is_by_hand:
-            yield from announce(f"Expect about {work.prompts(scans)} prompts.")
         if not (checked := (yield from work.fit(run, settings, guess))):
             return {}
         start = None
@@ -103,8 +101,8 @@ def calibrate(
         return {"kind": "calibration", **report, **optics_of(bench), **cost}
 
     try:
-        with bench.briefing.expecting(work.prompts(scans)), numbering:
-            result: CalibrationResult = yield from run.record(body())
+        with numbering:
+            result: CalibrationResult = yield from run.record(body(), work.prompts(scans))
     finally:
         bench.calibration = before  # the new one is on trial until the run has ended
     if result:

@@ -18,7 +18,7 @@ from qw_bluesky.plans.core.context import find_bench
 from qw_bluesky.plans.core.counting import Detectors
 from qw_bluesky.plans.core.metadata import Metadata
 from qw_bluesky.plans.core.recording import Outcome, Recorder
-from qw_bluesky.plans.core.recovery import Recovery, announce
+from qw_bluesky.plans.core.recovery import Recovery
 from qw_bluesky.plans.delay import search_delay
 from qw_bluesky.results import findings
 from qw_bluesky.results.types import CommissionResult
@@ -74,8 +74,8 @@ def commission(
     own = yield from work.describe(count_time=count_time)
     run = Recorder(bench, own, md, recovery, detectors)
     steps = _Commissioning(run, work, count_time)
-    with _on_trial(bench), bench.briefing.expecting(steps.prompts):
-        result: CommissionResult = yield from run.record(steps.all())
+    with _on_trial(bench):
+        result: CommissionResult = yield from run.record(steps.all(), steps.prompts)
     if result:
         bench.adopt(result)
     return result
@@ -107,8 +107,6 @@ class _Commissioning:
 
     def all(self) -> MsgGenerator[Outcome]:
         bench, work = self._bench, self._work
-        if work.is_by_hand:
-            yield from announce(f"Expect about {self.prompts} prompts.")
         outcome = optics_of(bench) | {"calibrated": False, "centred": False, "profile_lines": []}
         outcome["calibration_uid"] = bench.calibration.uid if bench.calibration else None
         listed_mm = list(bench.mode_positions_mm)

@@ -10,7 +10,7 @@ from bluesky.utils import MsgGenerator
 
 from qw_bluesky.analysis.estimate import Count, NoLightError, has_light, no_light_text
 from qw_bluesky.analysis.g2 import Correlation, Timing
-from qw_bluesky.devices.abilities import TRIPLE_SIGNALS, check_tagging
+from qw_bluesky.devices.abilities import TAG_GATE_S, TRIPLE_SIGNALS, can_tag, check_tagging
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.devices.readout import Point
 from qw_bluesky.entropy.tags import Tags
@@ -21,14 +21,11 @@ from qw_bluesky.plans.core.interruptions import compute, restartable
 from qw_bluesky.plans.core.metadata import Metadata
 from qw_bluesky.plans.core.recording import Outcome, Recorder
 from qw_bluesky.plans.core.recovery import Recovery
-from qw_bluesky.results.types import (
-    G2Result,
-)
+from qw_bluesky.results.types import G2Result
 from qw_bluesky.training.lighting import brightest, share_in
 from qw_bluesky.training.trainers import Training
 from qw_bluesky.walk.table import Layout
 
-_GATE_S = 1.0  # a gate's tags are held in memory
 _DELAYS_EACH_SIDE = 30
 
 
@@ -72,16 +69,12 @@ def measure_g2(
     bench = yield from find_bench(bench)
     counter = bench.counter
     total_s = 10.0 if count_time is None else positive("count_time", count_time, below=1e6)
-    gates = math.ceil(total_s / _GATE_S)
+    gates = math.ceil(total_s / TAG_GATE_S)
     gate_s = check_scan(bench, total_s / gates)
     max_delay_ns = positive("max_delay_ns", max_delay_ns, below=1e6)
-    try:
+    tagged = can_tag(counter, "split")
+    if not all(hasattr(counter, name) for name in TRIPLE_SIGNALS):
         check_tagging(counter, "split", "g2")
-        tagged = True
-    except ValueError:
-        if not all(hasattr(counter, name) for name in TRIPLE_SIGNALS):
-            raise
-        tagged = False
     side = _DELAYS_EACH_SIDE if tagged else 0
     found = Correlation(np.arange(-side, side + 1) * max_delay_ns / _DELAYS_EACH_SIDE)
     timing = Timing()

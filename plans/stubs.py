@@ -88,10 +88,8 @@ def scan_modes(
         With the arrays ``probabilities``, ``errors`` and ``counts``. None in a dry run.
     """
     bench = yield from find_bench(bench)
-    count_time_s, scanner = (
-        check_scan(bench, count_time, passes),
-        Scanner(bench, recovery, detectors),
-    )
+    count_time_s = check_scan(bench, count_time, passes)
+    scanner = Scanner(bench, recovery, detectors)
     yield from bps.subscribe("stop", scanner.log.close)  # the next run counts its scans from 0
     scan = yield from scanner.count([], count_time_s, passes, either_way=False)
     if scan is None:

@@ -6,7 +6,7 @@ from bluesky.utils import MsgGenerator
 from qw_bluesky.analysis.estimate import Count, NoLightError, has_light, no_light_text
 from qw_bluesky.analysis.peaks import shares
 from qw_bluesky.analysis.survey import interferometers
-from qw_bluesky.analysis.survey.interferometers import Gate
+from qw_bluesky.analysis.survey.interferometers import FringeGate
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.devices.moves import DeviceError, Move
 from qw_bluesky.plans.core.asking import Asker
@@ -67,7 +67,7 @@ def measure_visibility(
         )
     enclosing, single = interferometers.enclosing_gates(steps), interferometers.single_gates(steps)
     straight = np.zeros(bench.layout.mount_count)
-    checks = [Gate(light, straight, mode) for light in "HVR" for mode in (0, steps)]
+    checks = [FringeGate(light, straight, mode) for light in "HVR" for mode in (0, steps)]
     gates = checks + enclosing + single
     settings = yield from compute(lambda: [_moves(bench, gate) for gate in gates])
     own = {"plan_name": "measure_visibility", "plan_args": {"count_time": count_time}}
@@ -97,12 +97,12 @@ def measure_visibility(
         ]
         return {"kind": "visibility", "interferometers": rows, "counting_s": asker.counting_s}
 
-    with bench.briefing.expecting(len(gates)):
-        result: VisibilityResult = yield from run.record(body())
+    prompts = bench.briefing.prompts_for_gates(len(gates))
+    result: VisibilityResult = yield from run.record(body(), prompts)
     return result
 
 
-def _moves(bench: Bench, gate: Gate) -> list[Move]:
+def _moves(bench: Bench, gate: FringeGate) -> list[Move]:
     zeros_deg = bench.calibration.model.mount_zeros_deg() if bench.calibration else 0
     table = CoinTable(gate.table_deg - zeros_deg, bench.layout)
     return bench.moves(bench.setting(table, gate.light))

@@ -91,7 +91,7 @@ class Asker:
         if not self.uncentred:
             return False
         before_mm, (low, high) = np.array(bench.mode_positions_mm), limits_of(bench.stage)
-        shifts_mm = np.linspace(-0.5, 0.5, 11) * self._spacing_mm
+        shifts_mm = np.linspace(-0.5, 0.5, 11) * bench.mode_spacing_mm
         singles = []
         for shift_mm in shifts_mm:
             places_mm = np.clip(before_mm + shift_mm, low, high).round(3).tolist()
@@ -112,7 +112,7 @@ class Asker:
             return count
         self.uncentred.remove(mode)
         start_mm = bench.mode_positions_mm[mode]
-        climb = climb_to_centre(start_mm, level, self._spacing_mm, limits_of(bench.stage))
+        climb = climb_to_centre(start_mm, level, bench.mode_spacing_mm, limits_of(bench.stage))
         try:
             position_mm = next(climb)
             while True:
@@ -121,13 +121,9 @@ class Asker:
         except StopIteration as done:
             centre_mm = start_mm if done.value is None else done.value
         bench.mode_positions_mm[mode] = centre_mm
-        if abs(centre_mm - start_mm) > self._spacing_mm / 50:
+        if abs(centre_mm - start_mm) > bench.mode_spacing_mm / 50:
             [count], _ = yield from self._gates([], [self._point(mode, centre_mm)])
         return count
-
-    @property
-    def _spacing_mm(self) -> float:
-        return float(np.diff(sorted(self._bench.mode_positions_mm)).min())
 
     def _point(self, mode: int, position_mm: float) -> Point:
         return Point([self._bench.slide(position_mm)], {"mode": 2 * mode - self._bench.steps})

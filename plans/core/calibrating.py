@@ -53,9 +53,8 @@ class Calibrating:
 
     def prompts(self, scans: int, single_gates: int = 0) -> int:
         """How often a person is asked for something, with the last scan."""
-        bench = self._bench
-        each_gate = (bench.plates_by_hand or bench.stage_by_hand) + is_by_hand(bench.counter)
-        return bench.briefing.prompts_for_scans(scans + 1) + single_gates * each_gate
+        briefing = self._bench.briefing
+        return briefing.prompts_for_scans(scans + 1) + briefing.prompts_for_gates(single_gates)
 
     def settings(self, guess: Model, scans: int) -> MsgGenerator[list[list[Move]]]:
         """The moves of the next batch. Raises a ValueError if a mount can make none."""

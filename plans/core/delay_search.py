@@ -13,7 +13,7 @@ from bluesky.utils import MsgGenerator
 
 from qw_bluesky.analysis.delays import DelayPeak, Histogram, find_delay_peak, sharpened, tick_of
 from qw_bluesky.analysis.estimate import has_bright_singles
-from qw_bluesky.devices.abilities import Tagging, check_tagging
+from qw_bluesky.devices.abilities import TAG_GATE_S, can_tag
 from qw_bluesky.devices.moves import Move, check_value
 from qw_bluesky.devices.readout import Point
 from qw_bluesky.entropy.tags import HERALD, SIGNAL, Tags
@@ -23,7 +23,6 @@ from qw_bluesky.plans.core.recording import Recorder
 from qw_bluesky.walk.arrays import Floats, positions
 from qw_bluesky.walk.table import CoinTable, Setting
 
-_TAG_GATE_S = 1.0  # a gate's tags are held in memory
 _MOST_ROUNDS = 10
 _MOST_SWEEPS = 4
 _MOST_POINTS = 5000
@@ -41,14 +40,7 @@ class Curve(NamedTuple):
 
 
 def can_search(counter: object) -> bool:
-    return _can_tag(counter, "signal") or hasattr(counter, "signal_delay_ns")
-
-
-def _can_tag(counter: object, tagging: Tagging) -> bool:
-    with contextlib.suppress(ValueError):
-        check_tagging(counter, tagging, "")
-        return True
-    return False
+    return can_tag(counter, "signal") or hasattr(counter, "signal_delay_ns")
 
 
 class DelaySearch:
@@ -62,7 +54,7 @@ class DelaySearch:
         # Until the delay is known there are no pairs, by which a live source would be told.
         self._recovery = dataclasses.replace(run.recovery, source_wait_s=0)
         self._count_time_s, self.max_delay_ns = count_time_s, max_delay_ns
-        self.has_tags = _can_tag(self.bench.counter, "signal")
+        self.has_tags = can_tag(self.bench.counter, "signal")
         self.centre_ns = self._centre_ns("signal_delay_ns")
         #: The names of the signal detectors, and what has been found, by name.
         self.signals = ["signal"]
@@ -120,7 +112,7 @@ class DelaySearch:
 
     def _brightest_mode(self, lighting: Iterator[list[Move]]) -> MsgGenerator[Point | None]:
         """The singles tell where the light is. Only a lossy layout can darken every mode."""
-        points, length_s = self.bench.readout.points(), min(self._count_time_s, _TAG_GATE_S)
+        points, length_s = self.bench.readout.points(), min(self._count_time_s, TAG_GATE_S)
         for _ in range(1 if self.bench.plates_by_hand or self.bench.layout.is_per_site else 3):
             if not (counting := (yield from self._count(next(lighting, []), points, length_s))):
                 return None
@@ -131,13 +123,13 @@ class DelaySearch:
 
     def _tag(self, point: Point, lighting: Iterator[list[Move]]) -> MsgGenerator[bool]:
         counter, names = self.bench.counter, list(self.signals)
-        split = len(names) == 1 and "split_delay_ns" in self._settings
-        if split := split and _can_tag(counter, "split"):
+        split = len(names) == 1 and "split_delay_ns" in self._settings and can_tag(counter, "split")
+        if split:
             names.append("split")
         for name in self._settings:
             yield from self._set(name, self._centre_ns(name))
         yield from bps.mv(counter.tagging, "split" if split else "signal")
-        gates = math.ceil(self._count_time_s / _TAG_GATE_S)
+        gates = math.ceil(self._count_time_s / TAG_GATE_S)
         histograms: dict[str, Histogram] = {}
 
         def add(tags: Tags) -> None:

@@ -16,14 +16,14 @@ from qw_bluesky.files.tags.stream import LATEST_PS, Chunk, in_order
 from qw_bluesky.walk.arrays import Floats, Integers
 
 _CHANNELS = 256
-#: The lower edges of the bins of `Survey.gaps`, four to an octave.
+#: The lower edges of the bins of `ClickStatistics.gaps`, four to an octave.
 GAP_EDGES_PS = 2 ** (np.arange(256) / 4)
 _FEWEST_GAPS = 100
 # Shifted windows begin past the dip that dead time leaves beside a peak.
 _SHIFT_NS, _SHIFTS = 40.0, (*range(-10, -2), *range(3, 11))
 
 
-class Survey:
+class ClickStatistics:
     """Each channel's clicks, and the gaps from each to the next on the same channel."""
 
     def __init__(self, chunks: Iterable[Chunk]) -> None:
@@ -32,7 +32,7 @@ class Survey:
         self.shortest_ps = np.full(_CHANNELS, LATEST_PS, np.int64)
         last, first_ps, self.duration_s = np.zeros(_CHANNELS, np.int64), None, 0.0
         for times, channels in chunks:
-            _survey(times, channels, last, self.counts, self.gaps, self.shortest_ps)
+            _tally(times, channels, last, self.counts, self.gaps, self.shortest_ps)
             first_ps = int(times[0]) if first_ps is None else first_ps
             self.duration_s = (int(times[-1]) - first_ps) * 1e-12
 
@@ -58,7 +58,7 @@ class Survey:
 
 
 @compiled
-def _survey(
+def _tally(
     times: Integers,
     channels: NDArray[np.uint8],
     last: Integers,

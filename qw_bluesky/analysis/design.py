@@ -62,8 +62,7 @@ def random_settings(
 ) -> Floats:
     """Rows of AWP angles, which make every polarisation, with tables that light every mode."""
     drawn = 3 * count + 6 if layout.is_lossy else count
-    first_plates = {plate.mount: plate for plate in reversed(layout.elements)}
-    plates = [first_plates[mount] for mount in layout.mounts]
+    plates = layout.first_plates
     middle = spreading_deg([plate.step for plate in plates])
     tables = np.clip(np.abs(middle + rng.normal(0, width_deg, (drawn, len(plates)))), 0, 45)
     others = [plate.kind != "hwp" for plate in plates]

@@ -151,6 +151,9 @@ def emulate(
     profile: Annotated[
         str, typer.Option(help="A twin for the optics, or a real bench whose wiring to rehearse.")
     ] = "sim",
+    twin: Annotated[
+        str | None, typer.Option(help="Give the optics this twin's flaws, such as day_one's.")
+    ] = None,
     steps: options.TwinSteps = None,
     seed: options.Seed = None,
     speed: Annotated[float, typer.Option(help="End moves and gates this many times sooner.")] = 1,
@@ -171,7 +174,7 @@ def emulate(
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: ended.set())
     with emulation.emulate(
-        profile, motors=motors, counter=counter, steps=steps, seed=seed, speed=speed
+        profile, motors=motors, counter=counter, twin=twin, steps=steps, seed=seed, speed=speed
     ) as running:
         with replacing(path) as draft:  # a script may be waiting for the file
             draft.write_bytes(running.profile.read_bytes())
@@ -184,6 +187,9 @@ def emulate(
         sys.stdout.flush()
         while not ended.wait(0.2):
             pass
+        with contextlib.suppress(ValueError):  # the twin may be dark
+            shares = ", ".join(f"{share:.4f}" for share in running.twin.true_distribution())
+            print(f"\nThe simulated bench's true output is now {shares}.", file=sys.stderr)
 
 
 COMMANDS = (drivers, init, check, home, emulate)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qw_bluesky.analysis.clicks import GAP_EDGES_PS, Survey
+from qw_bluesky.analysis.clicks import GAP_EDGES_PS, ClickStatistics
 from qw_bluesky.analysis.delays import Histogram
 from qw_bluesky.display.text import grid, printable
 from qw_bluesky.results.types import TagReport
@@ -67,7 +67,10 @@ def tags_text(report: TagReport) -> str:
 
 
 def plot_tags(
-    path: str | os.PathLike[str], report: TagReport, survey: Survey, histogram: Histogram | None
+    path: str | os.PathLike[str],
+    report: TagReport,
+    survey: ClickStatistics,
+    histogram: Histogram | None,
 ) -> None:
     """The gaps on each channel, and the pair's delays and the g2 if they were asked for."""
     from qw_bluesky.display.figures import BLUE, new_figure
@@ -86,7 +89,7 @@ def plot_tags(
             axes.set(xlabel="delay (ns)", ylabel="heralded g\N{SUPERSCRIPT TWO}", ylim=(0, None))
 
 
-def _draw_gaps(axes: "Axes", report: TagReport, survey: Survey) -> None:
+def _draw_gaps(axes: "Axes", report: TagReport, survey: ClickStatistics) -> None:
     edges_ns = GAP_EDGES_PS / 1000
     for channel in report["counts"]:
         density = survey.gaps[channel, :-1] / np.diff(edges_ns)

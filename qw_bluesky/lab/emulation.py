@@ -44,6 +44,7 @@ def emulate(
     *,
     motors: str | None = None,
     counter: str | None = None,
+    twin: str | os.PathLike[str] | None = None,
     steps: int | None = None,
     seed: int | None = None,
     speed: float = 1,
@@ -57,6 +58,8 @@ def emulate(
     motors, counter
         The drivers to use. By default a device keeps its own if that has an emulator, and else
         gets ``elliptec`` or ``tdc1``.
+    twin
+        A twin's profile, such as ``day_one``, whose flaws replace those of `profile`.
     steps
         A twin's number of steps, in place of the profile's.
     seed
@@ -74,25 +77,26 @@ def emulate(
         raise ValueError(f"Profile {source.name} has a detector array, which has no emulator.")
     if min(positions) == 0 and planned.stage.is_twin:  # leave room to align before the end stop
         positions = [position + 2 for position in positions]
-    optics = (source if source.twin else load_profile("sim")).twin
-    assert optics is not None
+    flaws = (source if source.twin and not twin else load_profile(twin or "sim")).twin
+    if flaws is None:
+        raise ValueError(f"{twin} has no twin section. Name a twin, such as day_one.")
     seeds = {} if seed is None else {"seed": seed, "noise_seed": seed}
-    twin = Twin(
-        optics.parse(optics.model_dump() | seeds | {"realtime": True}, "--seed"),
+    optics = Twin(
+        flaws.parse(flaws.model_dump() | seeds | {"realtime": True}, "--seed"),
         positions,
         source.optics,
     )
 
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="qw-")))
-        emulation = Emulation(folder / "emulated.yaml", twin)
+        emulation = Emulation(folder / "emulated.yaml", optics)
         builder = _Builder(emulation, positive("speed", speed), max(positions), stack)
-        mechanisms = dict(zip(planned.cables(), twin.cables.values(), strict=True))
+        mechanisms = dict(zip(planned.cables(), optics.cables.values(), strict=True))
         axes = {
             name: builder.add(entry, motors, mechanisms[entry.name])
             for name, entry in planned.axes().items()
         }
-        detector = builder.add(planned.counter, counter, twin.stage)
+        detector = builder.add(planned.counter, counter, optics.stage)
         if builder.ioc:
             builder.ioc.start()
         kept = source.model_dump(mode="json", exclude_unset=True, exclude={"twin", "plates"})

@@ -135,8 +135,8 @@ class TagFile:
         return report
 
     @functools.cached_property
-    def _survey(self) -> clicks.Survey:
-        return clicks.Survey(self)
+    def _survey(self) -> clicks.ClickStatistics:
+        return clicks.ClickStatistics(self)
 
     def _histogram(self, pair: Sequence[int], window_ns: float, delay_ns: float = 0) -> Histogram:
         reach_ns = abs(delay_ns) + max(_REACH_NS, 25 * window_ns, self.tick_ps / 40)

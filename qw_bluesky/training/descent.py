@@ -43,7 +43,7 @@ def descend_as_paper(
 
 
 def eq7_step(flat_deg: Floats, residual: Floats, jones: Complexes, learning_rate: float) -> Floats:
-    """R <- r + learning_rate * sum(residual * dP/dr), with r kept just inside 0-1."""
+    """One step of r <- r + learning_rate * sum(residual * dP/dr), with r kept just inside 0-1."""
     ratios = np.clip(np.cos(np.radians(2 * flat_deg)) ** 2, _RATIO_MARGIN, 1 - _RATIO_MARGIN)
     deg_per_ratio = -np.degrees(1 / (4 * np.sqrt(ratios * (1 - ratios))))
     ratios += learning_rate * deg_per_ratio * Walk(_angles_deg(ratios), jones).gradient(residual)

@@ -48,8 +48,7 @@ def search(
 
 def starts_deg(layout: Layout, count: int, rng: np.random.Generator) -> Floats:
     """Rows of angles. Most keep the half-wave plates near a table that lights every mode."""
-    first_plates = {element.mount: element for element in reversed(layout.elements)}
-    plates = [first_plates[mount] for mount in layout.mounts]
+    plates = layout.first_plates
     shape = count, len(plates)
     # A quarter turn changes only the sign of a half-wave plate.
     spread = rng.normal(0, spreading_deg([plate.step for plate in plates]), shape)

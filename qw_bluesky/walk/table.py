@@ -63,9 +63,9 @@ class Layout:
                 raise ElementError(index, str(error)) from None
         self.elements = tuple(sorted(found, key=lambda element: element.step))
         #: Whether these are the paper's optics, whatever the mounts are called.
-        self.is_per_site = len(self.mounts) == plate_count(steps) and [
-            element[:3] for element in self.elements
-        ] == [element[:3] for element in _per_site_elements(steps)]
+        self.is_per_site = len(self.mounts) == plate_count(steps) and _is_like(
+            self.elements, _per_site_elements(steps)
+        )
 
     @staticmethod
     def per_site(steps: int) -> "Layout":
@@ -150,6 +150,12 @@ class Layout:
         return tuple(name for row in self.mounts_by_step for name in row)
 
     @property
+    def first_plates(self) -> list[Element]:
+        """The first plate that each of the `mounts` turns."""
+        first = {element.mount: element for element in reversed(self.elements)}
+        return [first[mount] for mount in self.mounts]
+
+    @property
     def mount_count(self) -> int:
         return plate_count(self.steps) if self.is_per_site else len(self.mounts)
 
@@ -211,6 +217,10 @@ def _per_site_elements(steps: int) -> tuple[Element, ...]:
         for row in range(steps)
         for site, x in enumerate(positions(row))
     )
+
+
+def _is_like(some: Iterable[Element], others: Iterable[Element]) -> bool:
+    return [(e.step, e.sites, e.kind) for e in some] == [(e.step, e.sites, e.kind) for e in others]
 
 
 def _hwp(row: int, sites: list[int], mount: str) -> Element:
@@ -376,14 +386,8 @@ class CoinTable:
         lines, angles = [",".join(ELEMENT_COLUMNS)], self.mount_angles_deg
         for e in self.layout.elements:
             sites = f'"[{" ".join(map(str, e.sites))}]"'
-            cells = [
-                e.step,
-                self.steps,
-                sites,
-                e.kind,
-                e.mount,
-                angles.get(e.mount or "", e.angle_deg),
-            ]
+            angle_deg = angles.get(e.mount or "", e.angle_deg)
+            cells = [e.step, self.steps, sites, e.kind, e.mount, angle_deg]
             cells += [e.retardance_deg, e.phase_deg, *(e.transmission or (None, None))]
             lines.append(",".join("" if cell is None else str(cell) for cell in cells))
         return "\n".join(lines)

@@ -22,7 +22,7 @@ _QUARTERS = np.array([1, 1j, -1, -1j])
 _PAIR = np.array([1, -1])
 
 
-class Gate(NamedTuple):
+class FringeGate(NamedTuple):
     """One count: the light, the paper's table of angles, and the mode counted from 0."""
 
     light: str
@@ -41,7 +41,7 @@ def _table(steps: int, angles_deg: dict[tuple[int, int], float]) -> Floats:
     return table
 
 
-def enclosing_gates(steps: int) -> list[Gate]:
+def enclosing_gates(steps: int) -> list[FringeGate]:
     """For each interferometer, H and V go down the two edges and meet where it closes.
 
     They enclose all the interferometers above it, and the AWP scans the sum of their phases.
@@ -50,11 +50,11 @@ def enclosing_gates(steps: int) -> list[Gate]:
     for row, site in openings(steps):
         right, left = site + 1, row - site + 1
         table = _table(steps, {(right, right): 45, (left, 0): 45, (row + 2, site + 1): 22.5})
-        gates += [Gate(light, table, site + 1) for light in LIGHTS]
+        gates += [FringeGate(light, table, site + 1) for light in LIGHTS]
     return gates
 
 
-def single_gates(steps: int) -> list[Gate]:
+def single_gates(steps: int) -> list[FringeGate]:
     """For each interferometer, one beam goes through it alone, to either output of its fringe."""
     gates = []
     for row, site in openings(steps):
@@ -62,11 +62,13 @@ def single_gates(steps: int) -> list[Gate]:
         arms = {(row, site): 22.5, (row + 1, site): 45, (row + 1, site + 1): 45}
         for closing in (22.5, 67.5):
             table = _table(steps, way_in | arms | {(row + 2, site + 1): closing})
-            gates.append(Gate("H", table, site + 1))
+            gates.append(FringeGate("H", table, site + 1))
     return gates
 
 
-def _fringes(steps: int, gates: Sequence[Gate], levels: Floats, weights: Complexes) -> Complexes:
+def _fringes(
+    steps: int, gates: Sequence[FringeGate], levels: Floats, weights: Complexes
+) -> Complexes:
     """Each group's contrast, as a share of a perfect bench's."""
     if not gates:
         return np.zeros(0, complex)

@@ -170,9 +170,8 @@ def _headed(table: Table) -> tuple[Table, list[str], list[str]]:
                 names = [f"{name} ({unit})" if unit.strip("-") else name for name, unit in pairs]
             if width == 2 == len(names) and position_column(names) is None:
                 other = int(heading(names[0]).role in _COUNTED)
-                if not heading(names[other]).role and holds_modes(
-                    table, column(table, other), repeated=True
-                ):
+                has_modes = holds_modes(table, column(table, other), repeated=True)
+                if has_modes and not heading(names[other]).role:
                     names = ["x" if i == other else name for i, name in enumerate(names)]
             return table, names, [",".join(row) for row in above[:index]]
     last = above[-1] if above else []
@@ -191,10 +190,6 @@ def _headed(table: Table) -> tuple[Table, list[str], list[str]]:
 
 def _is_below_names(above: list[list[str]], index: int) -> bool:
     """Whether this row, which may say "counts", gives the units of the header above it."""
-    is_unnamed = position_column(above[index]) is None
-    return (
-        index > 0
-        and is_unnamed
-        and len(above[index - 1]) > 1
-        and (position_column(above[index - 1]) is not None)
-    )
+    if index == 0 or position_column(above[index]) is not None:
+        return False
+    return len(above[index - 1]) > 1 and position_column(above[index - 1]) is not None

@@ -59,9 +59,9 @@ def heading(name: str) -> Heading:
     if len(words) > 1 and words[-1] in ("s", "ms", "min", "ns", "ps") and words != ["n", "s"]:
         words.pop()
     says_rate = "rate" in words
-    core = " ".join(word for word in words if word != "rate") or (
-        "rate" if rate else "".join(words)
-    )
+    core = " ".join(word for word in words if word != "rate")
+    if not core and (rate or says_rate):
+        core = "rate"
     role = next((role for role, names in _ROLES.items() if re.fullmatch(names, core)), "")
     if role in ("seconds", "time", "window_ns"):
         scales = _NANOSECONDS if role == "window_ns" else _SECONDS
@@ -79,10 +79,8 @@ def stated(title: str) -> Iterator[tuple[str, float]]:
         found = heading(f"{name.strip()} ({unit})")
         has_unit = unit in _SECONDS or re.search(r"\b(m?s|min)\b", name)
         if found.role in ("window_ns", "seconds") or (found.role == "time" and has_unit):
-            yield (
-                "seconds" if found.role == "time" else found.role,
-                parse_cell(number) * found.scale,
-            )
+            role = "seconds" if found.role == "time" else found.role
+            yield role, parse_cell(number) * found.scale
 
 
 def _tidy(text: str) -> str:

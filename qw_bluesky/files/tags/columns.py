@@ -20,7 +20,7 @@ _ROW = re.compile(r'^[ \t"]*+[-+]?\.?\d[-+\d.eE"]*+[ \t,;]++"?[-+]?\.?\d[-+\d.eE
 log = logging.getLogger(__name__)
 
 
-class _Layout(NamedTuple):
+class _Columns(NamedTuple):
     time: int
     channel: int
     #: The unit of the times.
@@ -45,15 +45,18 @@ def open_npy(path: Path, tick_ps: float | None) -> TagSource:
         return found, names
 
     found, names = columns()
-    count, layout = len(found[0]), _layout(path, [part[:CHUNK] for part in found], names, tick_ps)
+    count, at = (
+        len(found[0]),
+        _which_columns(path, [part[:CHUNK] for part in found], names, tick_ps),
+    )
 
     def chunks() -> Iterator[Chunk]:
         for start in range(0, count, 4 * CHUNK):
             # Mapped afresh, so that what has been read leaves the memory.
             parts = [np.asarray(part[start : start + 4 * CHUNK]) for part in columns()[0]]
-            yield as_chunk(parts[layout.time], parts[layout.channel], layout.scale_ps)
+            yield as_chunk(parts[at.time], parts[at.channel], at.scale_ps)
 
-    return TagSource(".npy", layout.tick_ps, chunks)
+    return TagSource(".npy", at.tick_ps, chunks)
 
 
 def open_text(path: Path, encoding: str, tick_ps: float | None) -> TagSource:
@@ -74,13 +77,13 @@ def open_text(path: Path, encoding: str, tick_ps: float | None) -> TagSource:
                 yield table
 
     width = len(first[0].translate(spaced).split())
-    layout = _layout(path, list(next(tables()).T), names, tick_ps)
+    at = _which_columns(path, list(next(tables()).T), names, tick_ps)
 
     def chunks() -> Iterator[Chunk]:
         for table in tables():
-            yield as_chunk(table[:, layout.time], table[:, layout.channel], layout.scale_ps)
+            yield as_chunk(table[:, at.time], table[:, at.channel], at.scale_ps)
 
-    return TagSource("text", layout.tick_ps, chunks)
+    return TagSource("text", at.tick_ps, chunks)
 
 
 def _blocks(path: Path, encoding: str) -> Iterator[tuple[int, str]]:
@@ -109,9 +112,9 @@ def _parse(text: str, first_line: int, width: int) -> NDArray[Any]:
     raise ValueError(f"line {number} must hold {width} numbers, but is {line.strip()[:40]!r}.")
 
 
-def _layout(
+def _which_columns(
     path: Path, columns: Sequence[NDArray[Any]], names: Sequence[str], tick_ps: float | None
-) -> _Layout:
+) -> _Columns:
     """Which column is which, by their names or else by the channels' small numbers."""
     names = [name.strip().lower() for name in names if len(names) == len(columns)]
     times = [i for i, name in enumerate(names) if re.search(r"time|tick|tag|stamp|^t(\b|_)", name)]
@@ -133,4 +136,4 @@ def _layout(
     if scale_ps is None:
         log.warning("%s gives no unit, so its times are taken as ps. Else give --tick-ps.", path)
     scale_ps = scale_ps or 1.0
-    return _Layout(time, channel, scale_ps, scale_ps if is_whole else 1.0)
+    return _Columns(time, channel, scale_ps, scale_ps if is_whole else 1.0)

@@ -46,11 +46,8 @@ def _recognised(path: Path, tick_ps: float | None) -> TagSource:
         head = file.read(_HEAD_BYTES)
     if not head:
         raise ValueError("it is empty.")
-    if (
-        source := ptu.open_ptu(path)
-        if head.startswith(ptu.MAGIC)
-        else stored.open_stored(path, head)
-    ):
+    source = ptu.open_ptu(path) if head.startswith(ptu.MAGIC) else stored.open_stored(path, head)
+    if source:
         if tick_ps not in (None, source.tick_ps):
             raise ValueError(f"it states its own tick, {source.tick_ps:g} ps. Leave --tick-ps out.")
         return source
