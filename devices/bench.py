@@ -70,6 +70,9 @@ class Bench:
     plate_backlash_deg
         Plates reach each angle from at least this far below, so that their play drops out. A
         plate's own ``backlash_deg`` comes first.
+    pump_rate_hz
+        A pulsed pump's repetition rate. A scan then subtracts the accidentals of whole pulses,
+        which is too many for any singles that are dark counts.
     clock
         The wall clock by default.
     simulated
@@ -92,6 +95,7 @@ class Bench:
         plate_tolerance_deg: float | None = None,
         stage_tolerance_mm: float = 0.02,
         plate_backlash_deg: float = 1.0,
+        pump_rate_hz: float | None = None,
         clock: Clock | None = None,
         simulated: bool = False,
         metadata: Mapping[str, Any] | None = None,
@@ -110,9 +114,13 @@ class Bench:
         self._zeros_and_signs: dict[str, tuple[float, float]] = {}
         self.awp = AWP(awp, self.turn, self._awp_angles_deg, self._polarization_read)
         self.coupler = Coupler(stage, self.mode_positions_mm, self.slide)
-        self.readout: Readout = CouplerReadout(self.coupler, self.steps, is_by_hand(counter))
+        #: 0 for a continuous pump.
+        self.pump_rate_hz = positive("pump_rate_hz", pump_rate_hz) if pump_rate_hz else 0.0
+        self.readout: Readout = CouplerReadout(
+            self.coupler, self.steps, is_by_hand(counter), self.pump_rate_hz
+        )
         if stage is None:
-            self.readout = ArrayReadout(getattr(counter, "name", ""), self.steps)
+            self.readout = ArrayReadout(getattr(counter, "name", ""), self.steps, self.pump_rate_hz)
         _check_devices(self.axes, counter, {*SIGNALS, *self.readout.signals})
         self.plate_step_deg = (
             None if plate_step_deg is None else positive("plate_step_deg", plate_step_deg)
@@ -267,6 +275,7 @@ class Bench:
                 "awp": [plate.name for plate in self.awp.axes],
                 "mode_positions_mm": list(self.mode_positions_mm),
                 "plate_step_deg": self.plate_step_deg,
+                "pump_rate_hz": self.pump_rate_hz,
                 "wiring": self.wiring.to_dict(self.layout),
             },
         }

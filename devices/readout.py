@@ -46,14 +46,15 @@ class CouplerReadout:
     signals: tuple[str, ...] = SIGNALS
     dimension = "mode"
 
-    def __init__(self, coupler: Coupler, steps: int, is_typed: bool = False) -> None:
+    def __init__(self, coupler: Coupler, steps: int, is_typed: bool, pump_rate_hz: float) -> None:
         self._coupler, self._steps, self._is_typed = coupler, steps, is_typed
+        self._pump_rate_hz = pump_rate_hz
 
     def points(self) -> list[Point]:
         return [Point(self._coupler.moves(x), {"mode": x}) for x in positions(self._steps)]
 
     def counts(self, values: Sequence[ArrayLike]) -> list[Count]:
-        count = Count(*np.array(values, dtype=np.float64).tolist())
+        count = Count(*np.array([*values, self._pump_rate_hz], dtype=np.float64).tolist())
         if self._is_typed and not (count.herald_singles or count.signal_singles):
             return [count._replace(herald_singles=STEADY_HZ * count.count_time_s)]
         return [count]
@@ -66,8 +67,8 @@ class ArrayReadout:
     signals: tuple[str, ...] = (*ARRAY_SIGNALS, "herald_singles", "count_time", "window_ns")
     dimension = "scan"
 
-    def __init__(self, counter_name: str, steps: int) -> None:
-        self._name, self._modes = counter_name, steps + 1
+    def __init__(self, counter_name: str, steps: int, pump_rate_hz: float) -> None:
+        self._name, self._modes, self._pump_rate_hz = counter_name, steps + 1, pump_rate_hz
 
     def points(self) -> list[Point]:
         return [Point([], {})]
@@ -76,4 +77,4 @@ class ArrayReadout:
         coincidences, singles, *_ = values
         if not np.shape(coincidences) == np.shape(singles) == (self._modes,):
             raise NoLightError(f"{self._name} must count {self._modes} modes at once.")
-        return [Count(*map(float, row)) for row in np.broadcast(*values)]
+        return [Count(*map(float, row)) for row in np.broadcast(*values, self._pump_rate_hz)]

@@ -139,8 +139,8 @@ def generate(
         """The sums of its passes."""
         modes, passes = len(tuning.target), tuning.pace.passes
         counts = np.array(seen[-modes * passes :]).reshape(-1, modes, len(Count._fields))
-        coincidences, singles, heralds, time_s, _ = counts.sum(axis=0).T
-        return Counts(coincidences, singles, heralds, time_s, counts[0, :, -1])
+        coincidences, singles, heralds, time_s, *_ = counts.sum(axis=0).T
+        return Counts(coincidences, singles, heralds, time_s, counts[0, :, 4])
 
     def refine_table() -> MsgGenerator[Refined]:
         try:
@@ -217,9 +217,9 @@ def generate(
 
 def _without_dead_time(count: Count, dead_time_ns: float) -> Count:
     """A count as the symbols will follow it, so that refinement steers what is delivered."""
-    coincidences, singles, heralds, time_s, window_ns = count
-    if not min(count) > 0:
+    coincidences, singles, heralds, time_s, window_ns, _ = count
+    if not min(coincidences, singles, heralds, time_s, window_ns) > 0:
         return count
-    paired = max(coincidences - singles * heralds * window_ns * 1e-9 / time_s, 0)
+    paired = max(coincidences - count.accidentals, 0)
     gain = dead_time_gain(paired / time_s, singles / time_s, heralds / time_s, dead_time_ns)
     return count._replace(coincidences=coincidences + paired * (gain - 1))

@@ -12,7 +12,7 @@ import numpy as np
 from bluesky.utils import MsgGenerator
 
 from qw_bluesky.analysis.delays import DelayPeak, Histogram, find_delay_peak, sharpened, tick_of
-from qw_bluesky.analysis.estimate import has_bright_singles
+from qw_bluesky.analysis.estimate import Count, has_bright_singles
 from qw_bluesky.devices.abilities import TAG_GATE_S, can_tag
 from qw_bluesky.devices.moves import Move, check_value
 from qw_bluesky.devices.readout import Point
@@ -221,7 +221,7 @@ class DelaySearch:
             yield from self._count([], [point], self._count_time_s)
             taken.append(delay_ns)
             gates.append(self._latest)
-        table = np.array(gates, np.float64).reshape(len(gates), len(self.signals), 5)
+        table = np.array(gates, np.float64).reshape(-1, len(self.signals), len(Count._fields))
         # Accidentals go as the product of the singles, so a drifting source would bend the floor.
         products = np.maximum(table[..., 1] * table[..., 2], 1)
         steadying = np.clip(np.median(products, axis=0) / products, 0.5, 2) if gates else 1

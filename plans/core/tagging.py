@@ -25,7 +25,7 @@ _TAGS_IN_EVENT = 2**17
 
 
 def as_counts(counts: Sequence[Count]) -> Counts:
-    return Counts(*np.array(counts, dtype=np.float64).T)
+    return Counts(*np.array(counts, dtype=np.float64).T[:5])
 
 
 def deliver(

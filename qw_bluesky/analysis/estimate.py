@@ -34,10 +34,15 @@ class Count(NamedTuple):
     herald_singles: float
     count_time_s: float
     window_ns: float
+    #: A pulsed pump's repetition rate, or 0 for a continuous one.
+    pump_rate_hz: float = 0.0
 
     @property
     def accidentals(self) -> float:
-        chance = self.window_ns * 1e-9 / self.count_time_s if self.count_time_s else 0.0
+        window_s = self.window_ns * 1e-9
+        if self.pump_rate_hz:  # each pulse in the window brings a whole period's clicks
+            window_s = (2 * (window_s / 2 * self.pump_rate_hz // 1) + 1) / self.pump_rate_hz
+        chance = window_s / self.count_time_s if self.count_time_s else 0.0
         return self.herald_singles * self.signal_singles * chance
 
 
@@ -119,7 +124,7 @@ def estimate(counts: Sequence[Count]) -> Estimate:
     table = np.array(counts, dtype=np.float64)
     if not np.isfinite(table).all() or (table < 0).any() or not table[:, 3].all():
         raise NoLightError("The counter gave a negative or missing reading. Check the counter.")
-    coincidences, _, heralds, time_s, _ = table.T
+    coincidences, _, heralds, time_s, *_ = table.T
     accidentals = np.array([count.accidentals for count in counts])
     shares = np.clip(coincidences - accidentals, 0, None) / _checked(heralds, time_s)
     if not has_light(counts) or not shares.any():
@@ -155,7 +160,7 @@ def estimate_passes(
     the sum of the count times.
     """
     table = np.array(passes, dtype=np.float64)
-    totals = table.sum(axis=0)
+    totals = table[..., :5].sum(axis=0)
     # The window with which the totals give the sum of the passes' own accidentals.
     accidentals = np.array([[count.accidentals for count in counts] for counts in passes])
     by_chance = totals[:, 1] * totals[:, 2] * 1e-9 / np.maximum(totals[:, 3], 1e-300)
@@ -200,7 +205,7 @@ def has_bright_singles(counts: Sequence[Count]) -> bool:
 
 def no_light_text(counts: Sequence[Count]) -> str:
     """Why these counts may hold no pairs, and what to do about it."""
-    coincidences, singles, heralds, time_s, window_ns = np.array(counts, dtype=np.float64).T
+    coincidences, singles, heralds, time_s, window_ns, _ = np.array(counts, dtype=np.float64).T
     time_s = np.maximum(time_s, 1e-300)
     seen = (
         f"{coincidences.sum():.0f} coincidences in all, where accidentals explain "

@@ -96,6 +96,7 @@ def arrange(
         plate_tolerance_deg=profile.plate_tolerance_deg,
         stage_tolerance_mm=profile.stage_tolerance_mm,
         plate_backlash_deg=profile.plate_backlash_deg,
+        pump_rate_hz=profile.pump_rate_hz,
         clock=twin.clock if twin and not isinstance(counter, Instrument) else None,
         simulated=profile.simulated,
         metadata={

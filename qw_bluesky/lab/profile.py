@@ -86,6 +86,8 @@ class Profile(Settings):
     stage_tolerance_mm: PositiveFloat = 0.02
     mode_spacing_mm: PositiveFloat = 4
     mode_positions_mm: list[float] | None = None
+    #: A pulsed pump's repetition rate, from which scans work out their accidentals.
+    pump_rate_hz: NonNegativeFloat = 0
     #: The name of a layout, or its elements.
     layout: Any = "per_site"
     #: The walk's mounts: for the paper's layout in rows, or for any layout by name.
