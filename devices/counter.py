@@ -139,6 +139,11 @@ class Counter(Device):
         """Expect a new trigger for a gate that was dropped, or else count again when read."""
         self._owes_gate = self._was_cut
 
+    def discard_gate(self) -> None:
+        """Keep a count that was taken during a pause from being read by the paused plan."""
+        self._drop_gate()
+        self._was_cut = True
+
     def make_up_cut_gate(self) -> None:
         """Count now, if a plan goes on to read a gate that its pause cut short.
 

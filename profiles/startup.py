@@ -29,6 +29,7 @@ from qw_bluesky.lab.profile import entries, load_profile
 from qw_bluesky.lab.runs import Runs
 from qw_bluesky.lab.session import Lab, open_lab
 from qw_bluesky.plans.core.context import open_on_demand
+from qw_bluesky.profiles._mistakes import shorten_tracebacks
 from qw_bluesky.profiles._stand_in import stand_in
 from qw_bluesky.results.kinds import registered_plans
 
@@ -95,11 +96,10 @@ def _queue_namespace(lab: Lab) -> dict[str, Any]:
 
 def start(shell: Any, lab: Lab) -> None:
     """Put `lab` at the prompt of an IPython shell."""
-    from bluesky.magics import BlueskyMagics
-
     lab.watch(plot=_enable_plots(shell))
     shell.push(namespace(lab))
-    shell.register_magics(BlueskyMagics)
+    _register_magics(shell, lab)
+    shorten_tracebacks(shell)
     plain = shell.display_formatter.formatters["text/plain"]
     plain.for_type(RunEngineResult, _brief_result)
     for module in ("pandas", "pandas.core.frame"):  # by name, so that pandas need not be imported
@@ -107,8 +107,25 @@ def start(shell: Any, lab: Lab) -> None:
     print(
         f"qw_bluesky: profile {lab.profile.name!r}, {lab.bench.steps} steps"
         f"{', SIMULATED' if lab.bench.simulated else ''}. Runs are stored in {lab.data_dir}\n"
-        'Try RE(train_and_measure("gaussian", refine=5)), then runs[-1], db[-1].table() or %wa.'
+        'Try RE(train_and_measure("gaussian", refine=5)), then runs[-1], db[-1].table() or %watch.'
     )
+
+
+def _register_magics(shell: Any, lab: Lab) -> None:
+    from bluesky.magics import BlueskyMagics
+
+    def watch(line: str) -> None:
+        """Show the count rates until Ctrl-C. ``%watch 1`` counts for 1 s each time.
+
+        The arguments are those of ``lab.watch_rates``, as in ``%watch 0.5, mode=-2``.
+        """
+        args, kwargs = shell.ev(f"(lambda *args, **kwargs: (args, kwargs))({line.strip('() ')})")
+        lab.watch_rates(*args, **kwargs)
+
+    magics = BlueskyMagics(shell)
+    magics.RE = lab.RE.beside()  # Bluesky's own cannot count during a pause
+    shell.register_magics(magics)
+    shell.register_magic_function(watch)
 
 
 def load_ipython_extension(shell: Any) -> None:

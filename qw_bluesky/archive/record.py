@@ -34,6 +34,8 @@ class Record:
         }
         #: Each stream's description of its fields.
         self.data_keys = {name: each.data_keys for name, each in self._streams.items()}
+        #: Each stream's latest descriptor document.
+        self.descriptors = {n: d for n, each in self._streams.items() for d in each.descriptors}
         #: What the plan returned.
         self.result: dict[str, Any] = result_of(self.start, self.streams)
 

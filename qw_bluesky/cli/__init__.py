@@ -13,6 +13,7 @@ from typing import Annotated
 import typer
 
 import qw_bluesky
+from qw_bluesky.cli._figures import with_figure_options
 from qw_bluesky.cli._listing import Listing
 
 app = typer.Typer(
@@ -29,7 +30,9 @@ for module in pkgutil.iter_modules(__path__):
     if not module.name.startswith("_"):
         for command in getattr(import_module(f"{__name__}.{module.name}"), "COMMANDS", ()):
             takes_runs = command.__name__ in ("show", "export", "compare")  # -1 is no option
-            app.command(context_settings={"ignore_unknown_options": takes_runs})(command)
+            app.command(context_settings={"ignore_unknown_options": takes_runs})(
+                with_figure_options(command)
+            )
 
 
 def _print_version(is_asked: bool) -> None:

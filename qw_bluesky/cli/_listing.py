@@ -9,7 +9,7 @@ HEADINGS = {
     "Measuring": ("measuring", "campaigns", "randomness"),
     "Data taken elsewhere": ("importing",),
     "Stored runs": ("history", "report"),
-    "The bench": ("instruments", "calibrating"),
+    "The bench": ("instruments", "watching", "calibrating"),
     "Storage and servers": ("storage",),
 }
 

@@ -109,9 +109,10 @@ def draw_comparison(figure: Figure, runs: Sequence[Record]) -> None:
 def _legend(figure: Figure, handles: dict[str, Any], most_characters: int = 40) -> None:
     if not handles:
         return
-    legend = figure.legend(
-        handles.values(), ["x"] * len(handles), loc="outside right center", frameon=False
-    )
+    is_narrow = figure.get_figwidth() < 8  # as in a journal
+    place: Any = "outside lower center" if is_narrow else "outside right center"
+    most_characters = min(most_characters, int(17 * figure.get_figwidth()))
+    legend = figure.legend(handles.values(), ["x"] * len(handles), loc=place, frameon=False)
     # Set afterwards, since Matplotlib drops a label that starts with '_' and typesets '$'.
     for text, name in zip(legend.get_texts(), map(printable, handles), strict=True):
         cut = len(name) > most_characters

@@ -13,7 +13,10 @@ if TYPE_CHECKING:
 
 
 def plot_robustness(
-    spreads: Robustness | Mapping[str, Robustness], path: str | os.PathLike[str] | None = None
+    spreads: Robustness | Mapping[str, Robustness],
+    path: str | os.PathLike[str] | None = None,
+    *,
+    width_mm: float | None = None,
 ) -> "Figure":
     """Histograms of the fidelities that `robustness` found.
 
@@ -23,13 +26,16 @@ def plot_robustness(
         One of its results, or several by name.
     path
         A .png, .pdf or .svg file. By default the figure is shown on screen.
+    width_mm
+        Make the figure for print, this wide.
     """
     from qw_bluesky.display.figures import new_figure
+    from qw_bluesky.display.panels import legend
 
     spreads = spreads if isinstance(spreads, Mapping) else {"table": spreads}
     if not spreads or not all(isinstance(each, Robustness) for each in spreads.values()):
         raise ValueError("Give what robustness() returned, or a dict of such results by name.")
-    with new_figure(path, (8, 4.2)) as figure:
+    with new_figure(path, (8, 4.2), width_mm) as figure:
         axes = figure.subplots()
         least = min(np.quantile(each.fidelities, 0.002) for each in spreads.values())
         bins = np.linspace(min(least, 0.999), 1, 60).tolist()
@@ -39,9 +45,7 @@ def plot_robustness(
                 f"and {each.phase_error_rad:g} rad"
             )
             axes.hist(each.fidelities, bins, alpha=0.6, label=label)
-        for line in axes.legend(frameon=False, loc="upper left").get_texts():
-            line.set_parse_math(False)
         axes.set(xlabel="fidelity without feedback", ylabel="benches")
         axes.set_title("Angle and phase errors [SIMULATED]")
-        axes.margins(y=0.2)
+        legend(axes, 1, 0.1 * len(spreads))
     return figure

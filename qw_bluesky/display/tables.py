@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from matplotlib import colormaps
+from matplotlib import colormaps, rcParams
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
@@ -24,7 +24,7 @@ _COLOURS = {
     "loss": "#fcbba1",
 }
 _FIXED = "0.88"
-_SMALLEST_PT = 4.5
+_SMALLEST_PT = 5.5
 
 
 class _Box(NamedTuple):
@@ -44,17 +44,20 @@ def draw_table(axes: Axes, table: CoinTable) -> None:
         list(_boxes(table.layout)),
         [ratio for row in table.ratios for ratio in row] if is_paper else [],
     )
+    # The layout has yet to widen the axes, so this is a little less than they will have.
+    width_pt, height_pt = (1.1 * 72 * side / axes.figure.dpi / steps for side in axes.bbox.size)
     colours: list[ColorType] = []
     for index, (element, left, right, top, bottom) in enumerate(boxes):
         angle = angles.get(element.mount or "", element.angle_deg)
         if is_paper:
             colours.append(colormaps["Blues"](ratios[index]))
-            label, size = f"{ratios[index]:.3f}\n{angle:.2f}\N{DEGREE SIGN}", min(10, 42 / steps)
+            words = f"{ratios[index]:.3f}", f"{angle:.2f}\N{DEGREE SIGN}"
         else:
             colours.append(_COLOURS[element.kind] if element.angle_deg is None else _FIXED)
-            label, size = _fitted(
-                *_words(element, angle), (right - left) / steps, (bottom - top) / steps
-            )
+            words = _words(element, angle)
+        label, size = _fitted(*words, width_pt * (right - left) / 2, height_pt * (bottom - top))
+        if is_paper:  # one size for all
+            label, size = "\n".join(words), _fitted("0.000", "00.000", width_pt, height_pt)[1]
         if size >= _SMALLEST_PT:
             ink = "white" if is_paper and ratios[index] > 0.6 else "black"
             middle = (left + right) / 2, (top + bottom) / 2
@@ -109,10 +112,11 @@ def _words(element: Element, angle_deg: float | None) -> tuple[str, str]:
     return name, f"{angle_deg:.2f}\N{DEGREE SIGN}"
 
 
-def _fitted(name: str, value: str, width: float, height: float) -> tuple[str, float]:
-    """The label on one line or two, with the font size that fits these shares of the panel."""
-    one_line = min(9, 165 * width / len(f"{name} {value}"), 170 * height)
-    two_lines = min(9, 165 * width / max(len(name), len(value)), 80 * height)
+def _fitted(name: str, value: str, width_pt: float, height_pt: float) -> tuple[str, float]:
+    """The label on one line or two, with the font size that fits a box."""
+    usual = rcParams["font.size"]
+    one_line = min(usual, 1.55 * width_pt / len(f"{name} {value}"), height_pt / 1.3)
+    two_lines = min(usual, 1.55 * width_pt / max(len(name), len(value)), height_pt / 2.6)
     return (
-        (f"{name} {value}", one_line) if one_line >= two_lines else (f"{name}\n{value}", two_lines)
+        (f"{name} {value}", one_line) if one_line > two_lines else (f"{name}\n{value}", two_lines)
     )

@@ -1,12 +1,14 @@
 """What was found in a file of time tags."""
 
 import os
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qw_bluesky.analysis.clicks import GAP_EDGES_PS, ClickStatistics
 from qw_bluesky.analysis.delays import Histogram
+from qw_bluesky.display.panels import BLUE, RED, Panels, draw_g2, legend
 from qw_bluesky.display.text import grid, printable
 from qw_bluesky.results.types import TagReport
 
@@ -73,39 +75,36 @@ def plot_tags(
     histogram: Histogram | None,
 ) -> None:
     """The gaps on each channel, and the pair's delays and the g2 if they were asked for."""
-    from qw_bluesky.display.figures import BLUE, new_figure
+    from qw_bluesky.display.figures import plot_panels
 
-    count = 1 + (histogram is not None) + ("g2" in report)
-    with new_figure(path, (2 + 4 * count, 4)) as figure:
-        figure.suptitle(_headline(report), parse_math=False)
-        panels = list(figure.subplots(1, count, squeeze=False)[0])
-        _draw_gaps(panels.pop(0), report, survey)
-        if histogram is not None:
-            _draw_delays(panels.pop(0), report, histogram)
-        for axes in panels:
-            axes.axhline(1, color="0.8")
-            points = report["delays_ns"], report["g2"], report["g2_errors"]
-            axes.errorbar(*points, fmt="o", ms=4, capsize=2, color=BLUE)
-            axes.set(xlabel="delay (ns)", ylabel="heralded g\N{SUPERSCRIPT TWO}", ylim=(0, None))
+    panels: Panels = {"gaps": partial(_draw_gaps, report=report, survey=survey)}
+    if histogram is not None:
+        panels["delays"] = partial(_draw_delays, report=report, histogram=histogram)
+    if "g2" in report:
+        panels["g2"] = partial(draw_g2, found=report)
+    plot_panels(path, panels, _headline(report))
 
 
 def _draw_gaps(axes: "Axes", report: TagReport, survey: ClickStatistics) -> None:
     edges_ns = GAP_EDGES_PS / 1000
     for channel in report["counts"]:
         density = survey.gaps[channel, :-1] / np.diff(edges_ns)
-        axes.loglog(edges_ns[:-1][density > 0], density[density > 0], label=str(channel))
+        axes.loglog(edges_ns[:-1][density > 0], density[density > 0], label=f"channel {channel}")
     axes.set(xlabel="time to the channel's next click (ns)", ylabel="clicks per ns")
     if len(report["counts"]) <= _MOST_IN_LEGEND:
-        axes.legend(frameon=False, title="channel", ncols=2)
+        legend(axes, 3, 0.12 * ((len(report["counts"]) + 2) // 3))
 
 
 def _draw_delays(axes: "Axes", report: TagReport, histogram: Histogram) -> None:
-    from qw_bluesky.display.figures import BLUE, RED
-
     (a, b), delay_ns, half_ns = report["pair"], report["delay_ns"], report["window_ns"] / 2
     near = np.abs(histogram.delays_ns - delay_ns) < max(
         20 * half_ns, 2.5 * (report["period_ns"] or 0)
     )
-    axes.step(histogram.delays_ns[near], histogram.counts[near], where="mid", color=BLUE)
-    axes.axvspan(delay_ns - half_ns, delay_ns + half_ns, color=RED, alpha=0.15, linewidth=0)
+    axes.step(
+        histogram.delays_ns[near], histogram.counts[near], where="mid", color=BLUE, label="pairs"
+    )
+    axes.axvspan(
+        delay_ns - half_ns, delay_ns + half_ns, color=RED, alpha=0.15, linewidth=0, label="window"
+    )
     axes.set(xlabel=f"channel {b} after channel {a} (ns)", ylabel="pairs in a bin", ylim=(0, None))
+    legend(axes)

@@ -1,11 +1,13 @@
 """Runs and tables as text."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import TYPE_CHECKING
 
 from qw_bluesky.archive.identity import is_imported
+from qw_bluesky.display.curves import Curve, is_scan_of_modes, main_stream, values_of
 from qw_bluesky.results.kinds import Row, kind_of
 
 if TYPE_CHECKING:
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
     from qw_bluesky.walk.table import CoinTable
 
 _MOST_ROWS_SHOWN = 12
+_MOST_POINTS_SHOWN = 30
 
 
 def printable(text: object) -> str:
@@ -75,7 +78,40 @@ def run_text(run: "Record") -> str:
     else:
         counts = len(run.streams.get("primary", []))
         lines.append(f"{ending_text(run.stop)} It has {counts} primary events.")
+        lines += _points_text(run)
     return "\n".join(lines)
+
+
+def _points_text(run: "Record") -> list[str]:
+    """What any plan measured, and where each reading was highest and lowest."""
+    rows = run.streams.get(stream := main_stream(list(run.streams)))
+    if not rows or is_scan_of_modes(run.start, rows[-1]):
+        return []
+    curve = Curve(run.start, run.descriptors.get(stream, {}), rows[-1])
+    table = [
+        [str(number), *(value_text(row.get(column)) for column in curve.columns)]
+        for number, row in enumerate(rows, 1)
+    ]
+    if len(table) > _MOST_POINTS_SHOWN:
+        half = _MOST_POINTS_SHOWN // 2
+        table[half:-half] = [["..."] * len(table[0])]
+    lines = ["", grid(["point", *map(curve.label, curve.columns)], table), ""]
+    for field in curve.measured:
+        values = enumerate(values_of(rows, field))
+        found = {index: value for index, value in values if not math.isnan(value)}
+        for name, pick in (("Highest", max), ("Lowest", min)) if len(found) > 1 else ():
+            row = rows[index := pick(found, key=found.__getitem__)]
+            where = ", ".join(f"{x} = {value_text(row.get(x))}" for x in curve.scanned)
+            text = f"{name} {field}: {value_text(row[field])} at {where or f'point {index + 1}'}."
+            lines.append(printable(text))
+    return lines if lines[-1] else lines[:-1]
+
+
+def value_text(value: object) -> str:
+    """A reading, short enough for a column. A count keeps all its digits."""
+    if isinstance(value, float):
+        return f"{value:.0f}" if value.is_integer() and abs(value) < 1e15 else f"{value:.6g}"
+    return printable(_cell(value, 24))
 
 
 def _keys_and_values(result: Row) -> str:

@@ -7,8 +7,9 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
+from bluesky.preprocessors import msg_mutator
 from bluesky.run_engine import RunEngine, RunEngineResult
-from bluesky.utils import DefaultDuringTask, DuringTask
+from bluesky.utils import DefaultDuringTask, DuringTask, Msg
 
 # Bluesky logs a failed plan's traceback as well as raising it, and at every abort warns about its
 # own tracing. They stay off the screen, and still reach any handler that a user sets up.
@@ -39,8 +40,23 @@ class LabEngine(RunEngine):
         result = super()._create_result(plan_return)  # type: ignore[no-untyped-call]
         return UidsAndResult(**vars(result))
 
+    def beside(self) -> "LabEngine":
+        """A second RunEngine, which stores nothing and can count while this one is paused."""
 
-def new_engine(**options: Any) -> RunEngine:
+        def leave_staged(message: Msg) -> Msg:
+            # A paused plan keeps its devices staged, and needs to find them so.
+            if message.command not in ("stage", "unstage") or message.obj not in self._staged:
+                return message
+            if hasattr(message.obj, "discard_gate"):
+                message.obj.discard_gate()
+            return Msg("null")
+
+        return new_engine(
+            preprocessors=[lambda plan: msg_mutator(plan, leave_staged)], during_task=WhileWaiting()
+        )
+
+
+def new_engine(**options: Any) -> LabEngine:
     """A lab's RunEngine, with `options` for Bluesky's constructor."""
     return LabEngine(loop=event_loop(), call_returns_result=True, **options)
 

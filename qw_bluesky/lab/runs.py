@@ -39,19 +39,27 @@ class Run(Record):
     def __repr__(self) -> str:
         return run_text(self)
 
-    def plot(self, path: PathLike | None = None) -> "Figure":
-        """The training curve, the coin table and the measured bars.
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        panel: str | list[str] | None = None,
+        width_mm: float | None = None,
+    ) -> "Figure":
+        """The run's figure: for a scan, its progress, coin table, distribution and residuals.
 
         Parameters
         ----------
         path
             A .png, .pdf or .svg file. Without one, the figure is shown on screen.
+        panel
+            Draw only this panel, such as ``"distribution"``, or these. A wrong name lists them.
+        width_mm
+            Make the figure for print, exactly this wide. A journal's column is about 86.
         """
-        from qw_bluesky.display.figures import SIZE_IN, draw_run, new_figure
+        from qw_bluesky.display.figures import plot_run
 
-        with new_figure(path, SIZE_IN) as figure:
-            draw_run(figure, self.start, self.streams)
-        return figure
+        return plot_run(self, path, panel, width_mm)
 
     def export(self, path: PathLike, *, stream: str | None = None) -> None:
         """Write the run with its metadata.

@@ -94,7 +94,7 @@ class Lab:
         return broker_over(self._catalog)
 
     def watch(self, *, plot: bool = False) -> None:
-        """Print each scan as it ends, with progress bars on a terminal.
+        """Print each scan or point of every later plan, with progress bars on a terminal.
 
         Parameters
         ----------
@@ -114,6 +114,39 @@ class Lab:
         if plot:
             self._waiting.task = live_plot = LivePlot()
             self.RE.subscribe(live_plot)
+
+    def watch_rates(
+        self,
+        count_time: float = 0.3,
+        *,
+        mode: int | None = None,
+        counts: int | None = None,
+        show: bool = True,
+    ) -> dict[str, object]:
+        """Show the count rates until Ctrl-C, as ``qw watch`` does. A plan may be paused meanwhile.
+
+        Parameters
+        ----------
+        count_time
+            Seconds of each count. The counter's own setting is put back afterwards.
+        mode
+            Watch the mode at this position x. A coupler moves there, and stays.
+        counts
+            Stop after so many counts.
+        show
+            Print the rates.
+
+        Returns
+        -------
+        dict
+            The last count's rates and ``heralding_efficiency``, and under ``best`` the highest.
+            Nothing is stored.
+        """
+        from qw_bluesky.display.rates import rates_display
+        from qw_bluesky.lab.rates import watch_rates
+
+        with rates_display() if show else contextlib.nullcontext() as display:
+            return watch_rates(self.RE, self.bench, display, count_time, counts, mode).to_dict()
 
     def close(self) -> None:
         """Abort a paused plan, and let go of the bench and the data folder."""

@@ -48,11 +48,10 @@ def phases(model: Model) -> list[str]:
     worst = np.abs(np.angle(np.exp(1j * phases_of(model)))).max(initial=0)
     if worst < _NOTABLE_RAD:
         return []
+    hint = " 'qw visibility' says which." if model.layout.is_per_site else ""
     return [
         f"The interferometers' phases are up to {worst:.1f} rad from zero. Trained tables allow "
-        "for that, but a table that is set as given needs the displacers tilted."
-        + " 'qw visibility' says which."
-        * model.layout.is_per_site
+        f"for that, but a table that is set as given needs the displacers tilted.{hint}"
     ]
 
 

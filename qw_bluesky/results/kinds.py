@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 GROUP = "qw_bluesky.kinds"
@@ -40,6 +41,9 @@ class Kind:
         distribution, or else the counts.
     summary
         ``summary(result)`` is a few words for a campaign's log and the morning's page.
+    panels
+        In place of `draw`: ``panels(result, streams)`` is a dict of functions that each fill one
+        Matplotlib axes. Their names are what ``run.plot(panel=...)`` chooses from.
     """
 
     name: str
@@ -48,6 +52,7 @@ class Kind:
     draw: Callable[["Figure", Any, Streams], None] | None = None
     rows: Callable[[Any], Iterable[Row]] | None = None
     summary: Callable[[Any], str] | None = None
+    panels: Callable[[Any, Streams], Mapping[str, Callable[["Axes"], None]]] | None = None
 
 
 def _display(name: str) -> Callable[..., Any]:
@@ -55,9 +60,9 @@ def _display(name: str) -> Callable[..., Any]:
     return lambda *arguments: pkgutil.resolve_name(f"qw_bluesky.display.kinds.{name}")(*arguments)
 
 
-def _ours(name: str, *plans: str, **parts: Callable[[Any], Any]) -> Kind:
-    text, draw = _display(f"{name}:text"), _display(f"{name}:draw")
-    return Kind(name, [f"qw_bluesky.plans:{plan}" for plan in plans], text, draw, **parts)
+def _ours(name: str, *plans: str, **parts: Callable[..., Any]) -> Kind:
+    parts |= {part: _display(f"{name}:{part}") for part in ("text", "panels")}
+    return Kind(name, [f"qw_bluesky.plans:{plan}" for plan in plans], **parts)
 
 
 _BUILT_IN = [

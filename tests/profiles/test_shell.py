@@ -27,9 +27,16 @@ def test_a_person_at_qw_shell():
         table = enter("db[-1].table()", r"(?s)counter_coincidences.* time .*?\n5 .*?\n")[0]
         enter("%mov hwp_0_0 12.25", r"\n")
         enter("%wa", r"hwp_0_0 +12\.25")
+        typo = enter('RE(train_and_measure("gausian"))', r"(?s).*Did you mean")[0]
+        enter("%tb", "run_engine.py")
+        enter("%watch", "heralding efficiency")
+        shell.sendintr()
+        enter("RE(bps.pause())", "paused")
+        enter("%ct", r"counter_coincidences +\d+")
         enter("exit", pexpect.EOF)
     run = open_runs()[-1]
     assert shell.exitstatus == 0
+    assert "Traceback" not in typo
     assert fidelity == f"{run.fidelity:.4f}"
     for count in run.result["counts"]:
         assert f" {count} " in table

@@ -1,15 +1,17 @@
 """Where the modes were found."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from qw_bluesky.display.panels import BLUE, RED, Panels, legend
 from qw_bluesky.display.text import grid, position_text
 from qw_bluesky.results.kinds import Streams
 from qw_bluesky.results.types import AlignmentResult
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes
 
 
 def text(result: AlignmentResult) -> str:
@@ -27,17 +29,20 @@ def text(result: AlignmentResult) -> str:
     return grid(["x", "centre (mm)", "moved by (mm)", "waist (mm)"], rows)
 
 
-def draw(figure: "Figure", result: AlignmentResult, streams: Streams) -> None:
-    from qw_bluesky.analysis.peaks import gaussian
-    from qw_bluesky.display.figures import BLUE, RED
+def panels(result: AlignmentResult, streams: Streams) -> Panels:
+    return {"modes": partial(_draw_modes, result=result)}
 
-    axes = figure.subplots()
+
+def _draw_modes(axes: "Axes", result: AlignmentResult) -> None:
+    from qw_bluesky.analysis.peaks import gaussian
+
     for mode, sweep in enumerate(result["sweeps_mm"]):
         if not sweep:  # the layout leaves this mode dark
             continue
         peak = result["heights"][mode], result["mode_positions_mm"][mode], result["waists_mm"][mode]
         fine = np.linspace(sweep[0], sweep[-1], 100)
-        lines = axes.plot(sweep, result["couplings"][mode], "o", ms=4, color=BLUE)
-        lines += axes.plot(fine, gaussian(fine, *peak), color=RED, linewidth=1)
-    figure.legend(lines, ["measured", "fit"], loc="outside right center", frameon=False)
+        measured, fit = (None, None) if axes.lines else ("measured", "fit")
+        axes.plot(sweep, result["couplings"][mode], "o", color=BLUE, label=measured)
+        axes.plot(fine, gaussian(fine, *peak), color=RED, linewidth=1, label=fit)
     axes.set(xlabel="stage position (mm)", ylabel="coincidences for each herald")
+    legend(axes, room=0.1)

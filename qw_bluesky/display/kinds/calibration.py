@@ -1,10 +1,12 @@
 """A calibration's flaws."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from qw_bluesky.analysis.calibration import GOOD_FIT
+from qw_bluesky.display.panels import BLUE, GREY, Panels, distribution_panels, legend
 from qw_bluesky.display.text import fidelity_text, grid, position_text
 from qw_bluesky.results.kinds import Streams
 from qw_bluesky.results.summary import table_of
@@ -13,7 +15,7 @@ from qw_bluesky.walk.arrays import positions
 from qw_bluesky.walk.flaws import FLAWS
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes
 
 _PLATE_FLAWS = {
     "zero_deg": "zero error (deg)",
@@ -21,7 +23,7 @@ _PLATE_FLAWS = {
     "phase_rad": "path phase (rad)",
 }
 _MOST_PLATES_SHOWN = 36
-_MOST_LABELS = 24
+_LABELS_AN_INCH = 7
 
 
 def text(result: CalibrationResult) -> str:
@@ -104,21 +106,24 @@ def _values(result: CalibrationResult, name: str) -> list[tuple[float, float] | 
     return values
 
 
-def draw(figure: "Figure", result: CalibrationResult, streams: Streams) -> None:
-    from qw_bluesky.display.figures import BLUE, draw_bars
+def panels(result: CalibrationResult, streams: Streams) -> Panels:
+    names = zip(("zeros", "retardances", "phases"), _PLATE_FLAWS, strict=True)
+    flaws: Panels = {panel: partial(_draw_flaw, result=result, name=name) for panel, name in names}
+    return flaws | distribution_panels(result, "First shot\n")
 
+
+def _draw_flaw(axes: "Axes", result: CalibrationResult, name: str) -> None:
     plates, sites = _names(result)
-    *panels, last = figure.subplots(1, 4)
-    for axes, (name, label) in zip(panels, _PLATE_FLAWS.items(), strict=True):
-        named = zip(sites if name == "phase_rad" else plates, _values(result, name), strict=True)
-        told = [(plate, *pair) for plate, pair in named if pair]
-        names, values, errors = ([row[n] for row in told] for n in range(3))
-        axes.axvline(0, color="0.8")
-        axes.errorbar(values, range(len(told)), xerr=errors, fmt="o", ms=4, capsize=2, color=BLUE)
-        every = 1 + len(told) // _MOST_LABELS
-        axes.set_yticks(range(0, len(told), every), names[::every], fontsize=8, parse_math=False)
-        axes.set(xlabel=label)
-        axes.invert_yaxis()
-    panels[1].set_title(f"Reduced chi-squared {result['reduced_chi_squared']:.2f}")
-    draw_bars(last, result)
-    last.set_title(f"First shot: F = {result['fidelity']:.4f}")
+    named = zip(sites if name == "phase_rad" else plates, _values(result, name), strict=True)
+    told = [(plate, *pair) for plate, pair in named if pair]
+    names, values, errors = zip(*told, strict=True) if told else ((), (), ())
+    axes.axvline(0, color=GREY)
+    label = "fit \N{PLUS-MINUS SIGN} standard error"
+    axes.errorbar(values, range(len(told)), xerr=errors, fmt="o", color=BLUE, label=label)
+    every = 1 + len(told) // int(_LABELS_AN_INCH * axes.bbox.height / axes.figure.dpi + 1)
+    axes.set_yticks(range(0, len(told), every), names[::every], parse_math=False)
+    axes.set(xlabel=_PLATE_FLAWS[name], ylim=(max(len(told), 1) - 0.5, -0.5))
+    axes.locator_params(axis="x", nbins=4)
+    if name == "retardance_rad":
+        axes.set_title(f"Reduced chi-squared {result['reduced_chi_squared']:.2f}")
+    legend(axes, room=0.1)

@@ -4,17 +4,18 @@ import textwrap
 from typing import TYPE_CHECKING, cast
 
 from qw_bluesky.display.kinds import calibration
+from qw_bluesky.display.panels import Panels
 from qw_bluesky.display.text import printable
 from qw_bluesky.results.kinds import Streams
 from qw_bluesky.results.types import CalibrationResult, CommissionResult
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes
 
 
-def _findings(result: CommissionResult) -> str:
+def _findings(result: CommissionResult, width: int = 100) -> str:
     return "\n".join(
-        textwrap.fill(printable(finding), 100, initial_indent="- ", subsequent_indent="  ")
+        textwrap.fill(printable(finding), width, initial_indent="- ", subsequent_indent="  ")
         for finding in result["findings"]
     )
 
@@ -37,10 +38,14 @@ def summary(result: CommissionResult) -> str:
     return ", ".join(["NOT calibrated", *(f"{name} is dead" for name in result["dead_mounts"])])
 
 
-def draw(figure: "Figure", result: CommissionResult, streams: Streams) -> None:
+def panels(result: CommissionResult, streams: Streams) -> Panels:
     if result["calibrated"]:
-        calibration.draw(figure, cast(CalibrationResult, result), streams)
-        return
-    axes = figure.subplots()
-    axes.set_axis_off()
-    axes.text(0, 1, _findings(result), va="top", family="monospace", parse_math=False)
+        return calibration.panels(cast(CalibrationResult, result), streams)
+
+    def findings(axes: "Axes") -> None:
+        axes.set_axis_off()
+        text = axes.text(0, 1, "", va="top", size="small", family="monospace", parse_math=False)
+        width_pt = 72 * axes.bbox.width / axes.figure.dpi
+        text.set_text(_findings(result, int(width_pt / (0.52 * float(text.get_fontsize())))))
+
+    return {"findings": findings}

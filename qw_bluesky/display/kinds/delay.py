@@ -1,13 +1,15 @@
 """The cables' delays."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
+from qw_bluesky.display.panels import Panels, legend
 from qw_bluesky.display.text import grid
 from qw_bluesky.results.kinds import Row, Streams
 from qw_bluesky.results.types import DelayResult
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes
 
 
 def text(result: DelayResult) -> str:
@@ -47,14 +49,18 @@ def rows(result: DelayResult) -> list[Row]:
     ]
 
 
-def draw(figure: "Figure", result: DelayResult, streams: Streams) -> None:
-    axes, half_ns = figure.subplots(), result["suggested_window_ns"] / 2
+def panels(result: DelayResult, streams: Streams) -> Panels:
+    return {"delay": partial(_draw_peaks, result=result)}
+
+
+def _draw_peaks(axes: "Axes", result: DelayResult) -> None:
+    half_ns = result["suggested_window_ns"] / 2
     for peak in result["peaks"]:
         label = f"{peak['detector']}: {peak['delay_ns']:.2f} ns"
-        [line] = axes.plot(peak["delays_ns"], peak["counts"], ".-", ms=3, linewidth=1, label=label)
+        [line] = axes.plot(peak["delays_ns"], peak["counts"], ".-", linewidth=1, label=label)
         window = peak["delay_ns"] - half_ns, peak["delay_ns"] + half_ns
         axes.axvspan(*window, color=line.get_color(), alpha=0.15, linewidth=0)
     title = f"Shaded: the suggested window of {2 * half_ns:g} ns"
     axes.set(xlabel="delay after the herald (ns)", ylabel="coincidences", title=title)
     axes.set_ylim(bottom=0)
-    figure.legend(loc="outside right center", frameon=False)
+    legend(axes, room=0.12 * ((len(result["peaks"]) + 1) // 2))

@@ -2,11 +2,12 @@
 
 from typing import TYPE_CHECKING
 
+from qw_bluesky.display.panels import Panels, draw_g2
 from qw_bluesky.results.kinds import Row, Streams
 from qw_bluesky.results.types import G2Result
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes
 
 
 def _headline(result: G2Result) -> str:
@@ -35,12 +36,11 @@ def rows(result: G2Result) -> list[Row]:
     return [{"delay_ns": delay, "g2": g2, "error": error} for delay, g2, error in columns]
 
 
-def draw(figure: "Figure", result: G2Result, streams: Streams) -> None:
-    from qw_bluesky.display.figures import BLUE
+def panels(result: G2Result, streams: Streams) -> Panels:
+    def g2(axes: "Axes") -> None:
+        draw_g2(axes, result)
+        axes.set_title(
+            _headline(result).replace("+/-", "\N{PLUS-MINUS SIGN}").replace(" in", "\nin")
+        )
 
-    axes = figure.subplots()
-    axes.axhline(1, color="0.8")
-    delays, g2, errors = result["delays_ns"], result["g2"], result["g2_errors"]
-    axes.errorbar(delays, g2, errors, fmt="o-", ms=4, linewidth=1, capsize=2, color=BLUE)
-    axes.set(xlabel="delay (ns)", ylabel="heralded g\N{SUPERSCRIPT TWO}", title=_headline(result))
-    axes.set_ylim(bottom=0)
+    return {"g2": g2}

@@ -1,15 +1,11 @@
 """Counts that came from a sheet."""
 
-from typing import TYPE_CHECKING
-
 from qw_bluesky.display.kinds import scan
-from qw_bluesky.display.text import fidelity_text, grid, position_text, printable
+from qw_bluesky.display.panels import Panels
+from qw_bluesky.display.text import grid, position_text, printable
 from qw_bluesky.results.kinds import Streams
 from qw_bluesky.results.summary import table_of
 from qw_bluesky.results.types import ImportedResult
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 def text(result: ImportedResult) -> str:
@@ -49,12 +45,5 @@ def _dials_text(result: ImportedResult) -> str:
     )
 
 
-def draw(figure: "Figure", result: ImportedResult, streams: Streams) -> None:
-    from qw_bluesky.display.figures import draw_bars
-
-    if result.get("plate_angles_deg"):
-        return scan.draw(figure, result, streams)
-    axes = figure.subplots()
-    draw_bars(axes, result)
-    axes.legend(frameon=False, ncols=2, loc="upper center")
-    axes.set_title(f"F = {fidelity_text(result)}")
+def panels(result: ImportedResult, streams: Streams) -> Panels:
+    return {name: draw for name, draw in scan.panels(result, streams).items() if name != "scans"}

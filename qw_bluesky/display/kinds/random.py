@@ -1,14 +1,24 @@
 """A run of `generate`."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
+from qw_bluesky.display.panels import (
+    BLUE,
+    RED,
+    Panels,
+    distribution_panels,
+    label_modes,
+    legend,
+    whole_ticks,
+)
 from qw_bluesky.display.text import fidelity_text, grid, position_text, printable
 from qw_bluesky.entropy.output import PSEUDO_RANDOM, WAYS
 from qw_bluesky.results.kinds import Streams
 from qw_bluesky.results.types import RandomResult
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes
 
 
 def text(result: RandomResult) -> str:
@@ -50,25 +60,32 @@ def text(result: RandomResult) -> str:
     return "\n".join(lines)
 
 
-def draw(figure: "Figure", result: RandomResult, streams: Streams) -> None:
-    left, right = figure.subplots(1, 2)
-    x = result["positions"]
-    if "achieved" in result:
-        left.bar(x, result["achieved"], width=1.4, label="symbols")
-    left.plot(x, result["target"], "k_", markersize=min(30, 150 / len(x)), label="target")
-    title = "Pseudo-random symbols" if result["pseudo_random"] else "Symbols"
-    left.set(xlabel="position x", ylabel="probability", title=f"{title}, by {result['way']}")
-    left.set_xticks(x[:: 1 + len(x) // 12])
-    left.margins(x=0.1, y=0.2)
-    left.set_ylim(bottom=0)
-    left.legend(loc="upper center", ncols=2)
+def panels(result: RandomResult, streams: Streams) -> Panels:
+    found: Panels = {
+        "symbols": partial(_draw_symbols, result=result),
+        "health": partial(_draw_health, result=result, streams=streams),
+    }
+    return found | distribution_panels(result, "Last scan: ")
 
+
+def _draw_symbols(axes: "Axes", result: RandomResult) -> None:
+    x = label_modes(axes, len(result["positions"]))
+    if "achieved" in result:
+        axes.bar(x, result["achieved"], width=1.4, color=BLUE, label="symbols")
+    ends = [each - 0.85 for each in x], [each + 0.85 for each in x]
+    axes.hlines(result["target"], *ends, colors=RED, linestyles="--", label="target")
+    title = "Pseudo-random symbols" if result["pseudo_random"] else "Symbols"
+    axes.set(ylabel="probability", title=f"{title}, by {result['way']}", ylim=(0, None))
+    legend(axes)
+
+
+def _draw_health(axes: "Axes", result: RandomResult, streams: Streams) -> None:
     rounds = [row for row in streams.get("rounds", []) if row["block_total_variation"]]
     distances = [row["block_total_variation"] for row in rounds]
-    right.plot([row["round"] + 1 for row in rounds], distances, ".-", label="latest block")
-    right.axhline(result["health"]["tolerance"], color="tab:red", ls="--", label="tolerance")
+    numbers = [row["round"] + 1 for row in rounds]
+    axes.plot(numbers, distances, "o-", color=BLUE, label="latest block")
+    axes.axhline(result["health"]["tolerance"], color=RED, ls="--", label="tolerance")
     title = "Stopped by an alarm" if result["alarm"] else "Distance from the target"
-    right.set(xlabel="round", ylabel="total variation", title=title)
-    right.set_ylim(bottom=0)
-    right.locator_params(axis="x", integer=True, min_n_ticks=1)
-    right.legend()
+    axes.set(xlabel="round", ylabel="total variation", title=title, ylim=(0, None))
+    whole_ticks(axes)
+    legend(axes)

@@ -1,18 +1,22 @@
 """A table that was measured, and perhaps trained and refined."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from qw_bluesky.display.panels import BLUE, RED, Panels, distribution_panels, legend, whole_ticks
 from qw_bluesky.display.text import cost_text, fidelity_text, grid, position_text, table_text
 from qw_bluesky.results.kinds import Row, Streams, mode_rows
 from qw_bluesky.results.summary import table_of
 from qw_bluesky.results.types import ScanResult
+from qw_bluesky.walk.arrays import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+
+_FLOOR = 1e-6  # an exact table has no place on a logarithmic axis
 
 
 def distribution_text(result: ScanResult) -> str:
@@ -55,40 +59,45 @@ def text(result: ScanResult) -> str:
     return "\n".join(lines)
 
 
-def draw(figure: "Figure", result: ScanResult, streams: Streams) -> None:
-    from qw_bluesky.display.figures import draw_bars
-    from qw_bluesky.display.tables import draw_table
-
+def panels(result: ScanResult, streams: Streams) -> Panels:
     scans, training = streams.get("scans", []), streams.get("training", [])
-    panels = list(figure.subplots(1, 3 if training else 2))
+    found: Panels = {}
     if training:
-        _draw_progress(panels.pop(0), training[0]["training_fidelity"], scans)
-    plates, bars = panels
-    if not scans:
-        plates.set_axis_off()
-        bars.set_axis_off()
-        plates.text(0.5, 0.5, "No finished scan", ha="center")
-        return
-    draw_table(plates, table_of(result))
-    draw_bars(bars, result)
-    bars.legend(frameon=False, ncols=2, loc="upper center")
-    bars.set_title(f"F = {fidelity_text(result)}")
+        found["training"] = partial(_draw_training, history=training[0]["training_fidelity"])
+    if scans and (training or len(scans) > 1):
+        found["scans"] = partial(_draw_scans, scans=scans)
+    if scans and result["plate_angles_deg"]:
+        from qw_bluesky.display.tables import draw_table
+
+        found["table"] = partial(draw_table, table=table_of(result))
+    return found | distribution_panels(result) if scans else found
 
 
-def _draw_progress(axes: "Axes", history: Sequence[float], scans: Sequence[Row]) -> None:
-    from matplotlib.ticker import MaxNLocator
-
-    from qw_bluesky.display.figures import BLUE, RED
-
-    floor = 1e-6  # an exact table has no place on a logarithmic axis
+def _draw_training(axes: "Axes", history: Sequence[float]) -> None:
     marker = "o" if len(history) < 40 else None
-    axes.semilogy(np.maximum(1 - np.array(history), floor), marker=marker, ms=4, color=BLUE)
-    axes.set(xlabel="training iteration", ylabel="1 - F")
-    axes.xaxis.label.set_color(BLUE)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    if scans:
-        top = axes.twiny()
-        measured = [max(1 - scan["fidelity"], floor) for scan in scans]
-        top.semilogy(range(1, len(scans) + 1), measured, "s--", ms=4, color=RED)
-        top.set_xlabel("scan on the bench", color=RED)
-        top.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    missing = np.maximum(1 - np.array(history), _FLOOR)
+    axes.semilogy(missing, marker=marker, color=BLUE, label="training, on the model")
+    _frame_progress(axes, "iteration", missing)
+
+
+def _draw_scans(axes: "Axes", scans: Sequence[Row]) -> None:
+    missing, most, least = (
+        np.maximum(1 - np.array([scan[key] for scan in scans]), _FLOOR)
+        for key in ("fidelity", "fidelity_low", "fidelity_high")
+    )
+    errors, label = (missing - least, most - missing), "on the bench, with 95 % interval"
+    numbers = range(1, len(scans) + 1)
+    axes.errorbar(
+        numbers, missing, errors, fmt="s-", capsize=2, linewidth=1, color=RED, label=label
+    )
+    axes.set(yscale="log", xlim=(0.5, len(scans) + 0.5))
+    _frame_progress(axes, "scan", np.append(missing, most))  # a bar that reaches F = 1 runs off
+
+
+def _frame_progress(axes: "Axes", name: str, values: Floats) -> None:
+    """Whole decades, so that the axis always has numbers on it."""
+    low, high = np.floor(np.log10(values.min() / 1.5)), np.log10(1.5 * values.max())
+    axes.set(xlabel=name, ylabel="1 \N{MINUS SIGN} F", ylim=(10**low, 10 ** max(high, low + 1)))
+    axes.tick_params(axis="y", which="minor", labelleft=False)
+    whole_ticks(axes)
+    legend(axes)

@@ -1,15 +1,17 @@
 """Each interferometer's visibility and phase."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from qw_bluesky.display.panels import Panels, whole_ticks
 from qw_bluesky.display.text import grid, position_text
 from qw_bluesky.results.kinds import Row, Streams
 from qw_bluesky.results.types import VisibilityResult
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes
 
 _NOTABLE_RAD, _POOR = 0.2, 0.9
 
@@ -51,19 +53,24 @@ def rows(result: VisibilityResult) -> list[Row]:
     ]
 
 
-def draw(figure: "Figure", result: VisibilityResult, streams: Streams) -> None:
+def panels(result: VisibilityResult, streams: Streams) -> Panels:
     table = rows(result)
-    x, steps = ([row[key] for row in table] for key in ("x", "opening_step"))
-    panels = [
-        ("visibility", "visibility", "viridis", min(0.9, *(r["visibility"] for r in table)), 1),
-        ("phase_rad", "phase (rad)", "twilight_shifted", -np.pi, np.pi),
-    ]
-    for axes, (key, label, colours, low, high) in zip(figure.subplots(1, 2), panels, strict=True):
-        values, size = [row[key] for row in table], 8000 / (max(steps) + 2) ** 2
-        marks = axes.scatter(x, steps, size, values, marker="D", cmap=colours, edgecolors="0.3")
-        marks.set_clim(low, high)
-        figure.colorbar(marks, ax=axes, label=label)
-        axes.set_yticks(sorted(set(steps)), [f"{n} and {n + 1}" for n in sorted(set(steps))])
-        axes.set(xlabel="position x", ylabel="displacers", ylim=(max(steps) + 0.7, 0.3))
-        axes.set_xlim(-max(steps), max(steps))
-        axes.locator_params(axis="x", integer=True)
+    lowest = min(0.9, *(row["visibility"] for row in table))
+    return {
+        "visibility": partial(_draw, table, "visibility", "viridis", (lowest, 1)),
+        "phase": partial(_draw, table, "phase_rad", "twilight_shifted", (-np.pi, np.pi)),
+    }
+
+
+def _draw(
+    table: list[Row], key: str, colours: str, limits: tuple[float, float], axes: "Axes"
+) -> None:
+    x, steps, values = ([row[name] for row in table] for name in ("x", "opening_step", key))
+    side_pt = 0.5 * 72 * min(axes.bbox.size) / axes.figure.dpi / (max(steps) + 1)
+    marks = axes.scatter(x, steps, side_pt**2, values, marker="D", cmap=colours, edgecolors="0.3")
+    marks.set_clim(*limits)
+    axes.figure.colorbar(marks, ax=axes, label=key.replace("_rad", " (rad)"))
+    axes.set_yticks(sorted(set(steps)), [f"{n} and {n + 1}" for n in sorted(set(steps))])
+    axes.set(xlabel="position x", ylabel="displacers", ylim=(max(steps) + 0.7, 0.3))
+    axes.set_xlim(-max(steps), max(steps))
+    whole_ticks(axes)
