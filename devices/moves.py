@@ -26,7 +26,7 @@ class Positioner(Movable[float], Readable[float], Protocol):
 
 #: Where each positioner was last sent, and what it then read. A real mount never reads back
 #: exactly, so only this tells that it is in place, and on which side its play lies.
-_arrivals: WeakKeyDictionary[Positioner, tuple[float, float]] = WeakKeyDictionary()
+arrivals: WeakKeyDictionary[Positioner, tuple[float, float]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Move:
     def has_reached(self, position: float) -> bool:
         """Whether `position` is near enough, or is where this very move last ended."""
         is_near = self.miss(position) <= self.tolerance + 1e-9
-        return is_near or _arrivals.get(self.device) == (self.target, position)
+        return is_near or arrivals.get(self.device) == (self.target, position)
 
     def confirm(self, position: float) -> None:
         """Note where the move ended, or raise. A stopped motor can report success."""
@@ -72,7 +72,7 @@ class Move:
                 f"{self.device.name} was sent to {self.target:g} {unit} but stands at "
                 f"{position:g}, more than {self.tolerance:g} away. Check it for a jam or a limit."
             )
-        _arrivals[self.device] = self.target, position
+        arrivals[self.device] = self.target, position
 
 
 def start_moves(moves: Sequence[Move], positions: Sequence[float]) -> tuple[list[Move], list[Move]]:
@@ -82,7 +82,7 @@ def start_moves(moves: Sequence[Move], positions: Sequence[float]) -> tuple[list
     """
     run_ups, needed = [], []
     for move, position in zip(moves, positions, strict=True):
-        sent, stood = _arrivals.get(move.device, (math.nan, math.nan))
+        sent, stood = arrivals.get(move.device, (math.nan, math.nan))
         undisturbed = abs(position - stood) < move.tolerance / 2
         if move.miss(position) < 1e-6 or (undisturbed and sent == move.target):
             continue
@@ -100,7 +100,7 @@ def is_by_hand(device: object) -> bool:
 
 
 def forget_arrival(device: Positioner) -> None:
-    _arrivals.pop(device, None)
+    arrivals.pop(device, None)
 
 
 def limits_of(device: object) -> tuple[float, float]:

@@ -24,7 +24,7 @@ import qw_bluesky
 from qw_bluesky import plans, walk
 from qw_bluesky.devices import Bench
 from qw_bluesky.devices.composites import AWP, Coupler
-from qw_bluesky.display.text import fidelity_text
+from qw_bluesky.display.text import fidelity_text, printable_lines
 from qw_bluesky.lab.profile import entries, load_profile
 from qw_bluesky.lab.runs import Runs
 from qw_bluesky.lab.session import Lab, open_lab
@@ -206,7 +206,7 @@ def _wide_frame(frame: object, printer: "RepresentationPrinter", cycle: bool) ->
     with pandas.option_context(
         "display.max_columns", pandas.get_option("display.max_columns") or 24
     ):
-        printer.text(repr(frame))
+        printer.text(printable_lines(repr(frame)))
 
 
 def __getattr__(name: str) -> Any:

@@ -24,6 +24,11 @@ class VirtualClock:
     def time(self) -> float:
         return self._opened + self.elapsed_s()
 
+    def restart_at(self, elapsed_s: float) -> None:
+        """Be as a clock that has run for so long, and shows the present time."""
+        self._opened = time.time() - elapsed_s
+        self._now = self._busy_until = elapsed_s
+
     def skip_to(self, time_s: float) -> None:
         self._now = self._busy_until = max(self._busy_until, time_s - self._opened)
 

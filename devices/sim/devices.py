@@ -29,7 +29,9 @@ class SimDevice:
             self._cancel()
 
 
-class _SimAxis(SimDevice, Axis):
+class SimAxis(SimDevice, Axis):
+    """A twin's mount or stage."""
+
     _mechanism: Mechanism
 
     def _attach(self, mechanism: Mechanism) -> None:
@@ -40,18 +42,21 @@ class _SimAxis(SimDevice, Axis):
         self._twin.clock.elapsed_s()  # whoever reads has waited for the moves under way
         return super().read()
 
+    def read_dial(self) -> None:
+        self._report(self._mechanism.dial)
+
     def _drive(self, dial: float) -> None:
         start = self._mechanism.dial
 
         def progress(fraction: float) -> None:
             self._mechanism.turn(dial - (dial - start) * (1 - fraction))
-            self._report(self._mechanism.dial)
+            self.read_dial()
 
         travel_s = self._mechanism.travel_s(dial)
         self._cancel = self._twin.clock.spend(travel_s, progress, self._done_moving)
 
 
-class SimPlate(_SimAxis, WavePlate):
+class SimPlate(SimAxis, WavePlate):
     """A twin's plate in its mount.
 
     `slot` counts the twin's mounts as `Bench.devices` does: the walk's, then the AWP's.
@@ -65,7 +70,7 @@ class SimPlate(_SimAxis, WavePlate):
         self._attach(list(twin.cables.values())[slot])
 
 
-class SimStage(_SimAxis, Stage):
+class SimStage(SimAxis, Stage):
     """A twin's stage under the coupler."""
 
     def __init__(self, *, name: str, twin: Twin | None = None, **options: Any) -> None:

@@ -15,7 +15,7 @@ class Mechanism:
     backlash: float = 0.0
     jammed: bool = False
     dial: float = 0.0
-    _load: float = 0.0
+    load_position: float = 0.0
     #: Says whether a scheduled jam holds it now.
     is_held: Callable[[], bool] | None = None
     #: -1 if the load turns against the dial, and 0 if it does not turn at all.
@@ -27,7 +27,7 @@ class Mechanism:
 
     @property
     def actual(self) -> float:
-        load = self._load
+        load = self.load_position
         if self.eccentricity:
             a = math.radians(load)
             waves = math.sin(a), math.cos(a), math.sin(2 * a), math.cos(2 * a)
@@ -41,4 +41,6 @@ class Mechanism:
         if not (self.jammed or (self.is_held and self.is_held())):
             self.moves += dial != self.dial
             self.dial = dial
-            self._load = min(max(self._load, dial - self.backlash / 2), dial + self.backlash / 2)
+            self.load_position = min(
+                max(self.load_position, dial - self.backlash / 2), dial + self.backlash / 2
+            )

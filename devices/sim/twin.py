@@ -23,6 +23,12 @@ from qw_bluesky.walk.targets import TargetLike, resolve_target
 
 _STUCK_RATE_HZ = 5e6
 _ANYWHERE_DEG = 180
+# The attributes of a mechanism and of the twin itself that make up its state.
+_MOVING = ("dial", "load_position", "moves", "jammed")
+_CHANGING = (
+    *("source_on", "beam_blocked", "_drift_speed", "_drift_ahead_s"),
+    *("_visit", "_visit_coupling"),
+)
 
 #: The delay that a counter takes out: one, or one for each signal detector. None is the true one.
 Delays = float | Sequence[float] | None
@@ -118,6 +124,27 @@ class Twin:
         factor = positive("factor", factor)
         self._drift_ahead_s += (self._drift_speed - factor) * self.clock.elapsed_s()
         self._drift_speed = factor
+
+    def state(self) -> dict[str, Any]:
+        """What time and use have changed, as plain data for `restore`."""
+        return {
+            "elapsed_s": self.clock.elapsed_s(),
+            "generators": [each.bit_generator.state for each in (self._noise, self._visits)],
+            "mechanisms": [[getattr(m, key) for key in _MOVING] for m in self.mounts.values()],
+            "faults": [fault.model_dump() for fault in self.faults[len(self.settings.faults) :]],
+            **{key: getattr(self, key) for key in _CHANGING},
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Take up the `state` of a twin with the same settings. This one must be unused."""
+        assert isinstance(self.clock, VirtualClock)
+        self.clock.restart_at(state["elapsed_s"])
+        self._noise.bit_generator.state, self._visits.bit_generator.state = state["generators"]
+        for mechanism, values in zip(self.mounts.values(), state["mechanisms"], strict=True):
+            vars(mechanism).update(zip(_MOVING, values, strict=True))
+        for fault in state["faults"]:
+            self._add(Fault.parse(fault, "The fault"))
+        vars(self).update({key: state[key] for key in _CHANGING})
 
     def count(
         self, start_s: float, length_s: float, window_ns: float, delays_ns: Delays = None

@@ -64,6 +64,7 @@ class CampaignSettings(Settings):
     retry_wait_s: Seconds = 60
     source_wait_s: Seconds = 1800
     webhook: SecretStr | None = None
+    heartbeat_s: Annotated[float, Field(ge=1, le=86_400)] | None = None
     md: dict[Any, Any] = Field(default_factory=dict)
 
     @field_validator("name")
@@ -127,7 +128,7 @@ def read_campaign(file: str | os.PathLike[str]) -> Campaign:
     for entry in entries:
         once += entry.expand(path.absolute().parent, settings.md) * entry.repeat
     digest = digest_of(
-        settings.model_dump(exclude={"jobs", "webhook"}),
+        settings.model_dump(exclude={"jobs", "webhook", "heartbeat_s"}),
         [job.digest for job in once],
         [entry.md for entry in entries],
     )

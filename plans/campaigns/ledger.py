@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
+from itertools import islice
 from typing import Literal
 
 from qw_bluesky.devices.bench import Bench
@@ -14,7 +15,16 @@ from qw_bluesky.walk.polarization import PolarizationLike
 from qw_bluesky.walk.targets import TargetLike
 
 Event = Literal[
-    "begin", "start", "notice", "done", "retry", "failed", "stopped", "interrupted", "end"
+    "begin",
+    "start",
+    "notice",
+    "changed",
+    "done",
+    "retry",
+    "failed",
+    "stopped",
+    "interrupted",
+    "end",
 ]
 
 
@@ -26,6 +36,8 @@ class CampaignProgress(Progress):
     ) -> None:
         super().__init__(len(campaign.jobs), campaign.settings.retries)
         self.campaign = campaign
+        #: The job that was begun last.
+        self.present = -1
         self.round = max((attempt.state["round"] for attempt in stored), default=0)
         if again or not stored:
             self.round += 1
@@ -46,11 +58,17 @@ class CampaignProgress(Progress):
         #: These count as failed until their turn comes, and then have all their attempts again.
         self._to_retry = set(self.failures) - self.done if retry_failed else set()
 
+    def upcoming(self, count: int) -> list[str]:
+        """The next few jobs after the present one."""
+        wanted = filter(self.is_wanted, range(self.present + 1, self.jobs))
+        return [f"Job {job} ({self.campaign.jobs[job].label})" for job in islice(wanted, count)]
+
     def is_wanted(self, job: int) -> bool:
         return self.is_due(job) or job in self._to_retry
 
     def next_attempt(self, job: int) -> AttemptState:
         """What the start document of this job's next attempt says of the campaign."""
+        self.present = job
         if job in self._to_retry:
             self._to_retry.remove(job)
             self.failures[job] = 0
@@ -90,6 +108,10 @@ class Ledger:
     def running(self, campaign: Campaign) -> AbstractContextManager[None]:
         """Held while the campaign runs."""
         return contextlib.nullcontext()
+
+    def is_asked_to_stop(self) -> bool:
+        """Whether someone wants no further job to start."""
+        return False
 
     def note(self, event: Event, text: str, progress: CampaignProgress) -> None:
         """Hear what has happened."""

@@ -60,7 +60,8 @@ def campaign(
     dict
         ``name, status, simulated, file_changed``; how many ``jobs`` there are, are ``done`` and
         are ``left``; and the ``job`` and ``reason`` of each that ``failed``. The status is
-        ``"finished"``, ``"already finished"`` or ``"out of time"``.
+        ``"finished"``, ``"already finished"``, ``"out of time"`` or ``"stopped"``, the last after
+        ``qw campaign FILE --stop``.
     """
     bench = yield from find_bench(bench)
     own_end = None if until is None else time_of_day(until)
@@ -119,9 +120,11 @@ class _JobRunner:
         verb = "carries on" if progress.resumed else "starts"
         self.tell("begin", f"{title} {verb}: {self._tally()}{self._end_text()}.")
         for job in jobs:
-            while progress.is_wanted(job) and self._time_left_s() > 0:
+            while progress.is_wanted(job) and not self._reason_to_end():
                 yield from self._attempt(job)
-        status = "out of time" if any(map(progress.is_wanted, jobs)) else "finished"
+            if progress.is_wanted(job):
+                break
+        status = self._reason_to_end() if any(map(progress.is_wanted, jobs)) else "finished"
         self.tell("end", f"{title} is {status}: {self._tally()}.")
         return status
 
@@ -160,6 +163,11 @@ class _JobRunner:
         yield from declare_run(self._bench)
         yield from bps.open_run(with_user_metadata(own, md))
         yield from bps.close_run("fail" if failure else None, failure)
+
+    def _reason_to_end(self) -> str:
+        if self._ledger.is_asked_to_stop():
+            return "stopped"
+        return "" if self._time_left_s() > 0 else "out of time"
 
     def _time_left_s(self) -> float:
         return max(0, self._recovery.until - self._bench.clock.time())

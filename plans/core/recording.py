@@ -254,7 +254,7 @@ class Recorder(Scanner):
         return result_of(self._start | {"uid": uid}, streams)
 
 
-def describe(plan_name: str, target: Target, polarization: str, **args: object) -> Metadata:
+def describe(plan_name: str, target: Target, polarization: str, /, **args: object) -> Metadata:
     """What a plan with one target puts in its start document."""
     return {
         "plan_name": plan_name,

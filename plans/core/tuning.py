@@ -30,7 +30,7 @@ from qw_bluesky.training.trainers import (
 )
 from qw_bluesky.walk.arrays import Floats
 from qw_bluesky.walk.metrics import fidelity
-from qw_bluesky.walk.polarization import PolarizationLike, jones_vector
+from qw_bluesky.walk.polarization import PolarizationLike, jones_vector, polarization_name
 from qw_bluesky.walk.table import CoinTable, Setting, TableLike, as_table
 from qw_bluesky.walk.targets import TargetLike, resolve_target
 
@@ -120,6 +120,9 @@ class Tuning:
         check_learning_rate(self._rate, options.method)
         # With few plates, the light is one more thing to adjust.
         self._turns_awp = polarization is None and not bench.layout.is_per_site
+        self._args["polarization"] = (
+            None if polarization is None else polarization_name(polarization)
+        )
         if start is None:
             self._args["start"] = None
             training, setting = yield from compute(lambda: self._train(polarization, options))

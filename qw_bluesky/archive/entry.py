@@ -2,11 +2,13 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from qw_bluesky.archive.identity import bench_key, bench_key_0_2
+from qw_bluesky.archive.notes import Notes
 from qw_bluesky.archive.record import Record
+from qw_bluesky.results.kinds import kind_of
 
 #: Parts of a start document that are long, and much the same in every run.
 BULKY = ("profile_settings", "bench", "versions", "hints", "detectors", "motors", "plan_type")
@@ -22,8 +24,11 @@ class Entry:
     status: str
     reason: str
     kind: str | None
+    #: The result in a few words, if its kind has its own.
+    summary: str
     bench_key: str
     bench_key_0_2: str
+    #: The result's, or else the latest scan's.
     fidelity: float | None
     fidelity_low: float | None
     fidelity_high: float | None
@@ -33,10 +38,11 @@ class Entry:
     bench_time: float | None
     duration_s: float | None
     start: dict[str, Any]
+    notes: Notes = field(default_factory=Notes)
 
     @classmethod
     def of(cls, run: Record) -> "Entry":
-        low, high = run.fidelity_interval or (None, None)
+        low, high = run.latest_scan.get("fidelity_interval") or (None, None)
         scans, counts = run.streams.get("scans") or [{}], run.streams.get("primary") or [{}]
         wall_s = run.stop["time"] - run.start["time"] if run.stop else None
         return cls(
@@ -46,15 +52,17 @@ class Entry:
             status=run.status,
             reason=str((run.stop or {}).get("reason") or ""),
             kind=run.result.get("kind"),
+            summary=_summary(run),
             bench_key=bench_key(run.start),
             bench_key_0_2=bench_key_0_2(run.start),
-            fidelity=run.fidelity,
+            fidelity=run.latest_scan.get("fidelity"),
             fidelity_low=low,
             fidelity_high=high,
             rate_hz=rate_hz(scans[-1]),
             bench_time=counts[-1].get("bench_time"),
             duration_s=run.result.get("bench_s", wall_s),
             start={key: value for key, value in run.start.items() if key not in BULKY},
+            notes=run.notes,
         )
 
     @property
@@ -74,6 +82,13 @@ class Entry:
                 least = min(weight for weight in weights if weight > 0)
                 return ",".join(f"{weight / least:.3g}" for weight in weights)
         return str(name)
+
+
+def _summary(run: Record) -> str:
+    with contextlib.suppress(Exception):  # it may be another package's, and must not hide the run
+        if summary := kind_of(run.result).summary:
+            return str(summary(run.result))
+    return ""
 
 
 def rate_hz(scan: Mapping[str, Any]) -> float | None:

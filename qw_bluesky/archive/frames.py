@@ -41,6 +41,9 @@ def row(entry: Entry) -> dict[str, Any]:
     found = {key: own[key] if key in own else entry.start.get(key) for key in COLUMNS}
     for key, value in leaves(metadata(entry)):
         found[f"md.{key}" if key in COLUMNS else key] = value
+    if entry.notes:
+        found["logbook.tags"] = ", ".join(entry.notes.tags)
+        found["logbook.notes"] = "\n".join(remark.text for remark in entry.notes.remarks)
     return found
 
 
@@ -70,7 +73,7 @@ def comparison(runs: Sequence[Record]) -> dict[str, list[Any]]:
 def _facts(run: Record, first: Record) -> Mapping[str, Any]:
     from qw_bluesky.walk.metrics import total_variation
 
-    result = run.result
+    result = run.latest_scan
     found = row(Entry.of(run)) | {"time": run.time.isoformat(" ", "seconds")}
     del found["scan_id"], found["uid"]
     found |= leaves({key: run.start.get(key) or {} for key in ("plan_args", "versions")})
@@ -79,9 +82,9 @@ def _facts(run: Record, first: Record) -> Mapping[str, Any]:
         found |= {
             f"P({x:+d})": p for x, p in zip(result["positions"], result["measured"], strict=True)
         }
-        if len(result["measured"]) == len(first.result.get("measured", ())):
+        if len(result["measured"]) == len(first.latest_scan.get("measured", ())):
             found["distance from first"] = total_variation(
-                result["measured"], first.result["measured"]
+                result["measured"], first.latest_scan["measured"]
             )
     if "mount_angles_deg" in result:
         angles = result["mount_angles_deg"].items()

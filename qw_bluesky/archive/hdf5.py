@@ -31,6 +31,8 @@ def _write_run(group: h5py.Group, run: Record) -> None:
         stored = _storable(value)
         group.attrs[key] = stored if stored.nbytes < _LARGEST_ATTRIBUTE else json.dumps(value)
     group["start"], group["stop"] = json.dumps(run.start), json.dumps(run.stop)
+    if run.notes:
+        group["logbook"] = json.dumps(run.notes.to_dict())
     _fill(group.create_group("result"), run.result, {})
     streams = group.create_group("streams")
     for name in run.streams:

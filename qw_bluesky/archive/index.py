@@ -6,14 +6,15 @@ import logging
 import os
 import sqlite3
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from qw_bluesky.archive.entry import Entry
 from qw_bluesky.archive.journal import Journal, cache_path
+from qw_bluesky.archive.notes import Logbook, Notes
 from qw_bluesky.archive.query import Query, facts
 from qw_bluesky.archive.record import Record
-from qw_bluesky.archive.run_file import RunFile
+from qw_bluesky.archive.run_file import Document, RunFile
 from qw_bluesky.archive.waiting import with_progress
 
 # The number goes up whenever an entry or a fact changes, so that releases can share a folder.
@@ -42,8 +43,10 @@ log = logging.getLogger(__name__)
 class Index:
     """Searches the runs. It holds nothing that the journal lacks, so it may be deleted."""
 
-    def __init__(self, journal: Journal) -> None:
-        self._journal = journal
+    def __init__(
+        self, journal: Journal, read: Callable[[RunFile], list[Document]] = RunFile.documents
+    ) -> None:
+        self._journal, self._read, self._logbook = journal, read, Logbook(journal.folder)
         self.path = journal.folder.parent / _NAME
         self._warned: set[str] = set()
 
@@ -74,7 +77,8 @@ class Index:
 
     def _places(self) -> Iterator[Path]:
         """A folder that is read-only or full is indexed in the user's cache."""
-        yield from (self.path, self.path)  # the second time, in place of a damaged one
+        if not self._journal.read_only:
+            yield from (self.path, self.path)  # the second time, in place of a damaged one
         spare = cache_path(self.path.parent, "index") / _NAME
         with contextlib.suppress(OSError):
             spare.parent.mkdir(parents=True, exist_ok=True)
@@ -87,6 +91,12 @@ class Index:
         for alternatives in query.facts:
             tests.append(" OR ".join("instr(facts, ?)" for _ in alternatives) or "0")
             values.extend(alternatives)
+        noted = self._logbook.names()
+        for passes, alternatives in query.notes:
+            by_facts = "".join(" OR instr(facts, ?)" for _ in alternatives)
+            tests.append(f"name IN (SELECT value FROM json_each(?)){by_facts}")
+            passed = [name for name in noted if passes(self._logbook.read(name))]
+            values += [json.dumps(passed), *alternatives]
         if rare := _rarest(db, query.facts):
             tests.append(f"scan_id IN ({_having(rare)})")
         order, beyond = ("ASC", ">") if query.oldest_first else ("DESC", "<")
@@ -102,9 +112,14 @@ class Index:
             rows = db.execute(select, [*values, query.last or -1]).fetchall()
             stale = {n for n, stamp, _ in rows if n not in checked and stamp != self._stamp(n)}
             if not stale:
-                return [(Entry(**json.loads(e)), self._journal.file(n)) for n, _, e in rows]
+                break
             self._read_in(db, stale)
             checked |= stale
+        found = []
+        for name, _, content in rows:
+            notes = self._logbook.read(name) if name in noted else Notes()
+            found.append((Entry(**json.loads(content), notes=notes), self._journal.file(name)))
+        return found
 
     def _update(self, db: sqlite3.Connection) -> None:
         """Take in the files that have come or gone, and the runs that had not ended."""
@@ -140,7 +155,7 @@ class Index:
     def _row(self, name: str) -> tuple[object, ...]:
         file, stamp = self._journal.file(name), self._stamp(name)
         try:
-            run = Record(file.documents())
+            run = Record(self._read(file))
             entry = Entry.of(run)
         except Exception as error:  # whatever is wrong with one run must not hide the others
             if stamp and name not in self._warned:
@@ -148,7 +163,7 @@ class Index:
                 log.warning("Run %d is left out: %s", file.scan_id, error)
             return name, file.scan_id, stamp, False, None, None, "", ""
         settled, words = entry.status != "running", " ".join(facts(entry, run.start))
-        content = json.dumps(vars(entry))
+        content = json.dumps({key: value for key, value in vars(entry).items() if key != "notes"})
         return name, file.scan_id, stamp, settled, entry.time, entry.fidelity, words, content
 
     def _stamp(self, name: str) -> str:

@@ -48,8 +48,8 @@ def cache_path(data_dir: Path, name: str) -> Path:
 class Journal:
     """A RunEngine callback that stores documents, and the list of what is stored."""
 
-    def __init__(self, data_dir: Path) -> None:
-        self.folder = data_dir / "journal"
+    def __init__(self, data_dir: Path, *, read_only: bool = False) -> None:
+        self.folder, self.read_only = data_dir / "journal", read_only
         self._writers: dict[str, RunWriter] = {}  # by the uid of the run
         self._runs: dict[str, str] = {}  # the run that each descriptor or resource belongs to
         self._highest_id: int | None = None
@@ -64,7 +64,7 @@ class Journal:
 
     def file(self, name: str) -> RunFile:
         scan_id, _, uid = name.removesuffix(".jsonl").partition("_")
-        return RunFile(int(scan_id), uid, self.folder / name)
+        return RunFile(int(scan_id), uid, self.folder / name, self.read_only)
 
     def names(self) -> list[str]:
         """The name of every run's file, oldest first."""

@@ -8,19 +8,20 @@ import math
 import os
 import re
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 from typing import Any
 
 from qw_bluesky.archive.entry import BULKY, Entry, leaves
+from qw_bluesky.archive.notes import Notes
 from qw_bluesky.archive.run_file import RunFile
 from qw_bluesky.files import between, suggestion, whole_number
 
 STATUSES = ("success", "fail", "abort", "running")
 FILTERS = (
     *("target", "polarization", "method", "min_fidelity", "max_fidelity", "status", "campaign"),
-    *("since", "until", "on", "plan", "kind", "bench_key", "last", "md"),
+    *("since", "until", "on", "plan", "kind", "bench_key", "last", "md", "tag", "note"),
 )
 _STATUS_SYNONYMS = {"failed": "fail", "aborted": "abort", "succeeded": "success"}
 _DEVICE_LISTS = ("detectors", "motors")
@@ -77,6 +78,8 @@ class Query:
     facts: list[set[str]] = field(default_factory=list)
     #: SQL comparisons of the index's columns, each with its one parameter.
     bounds: list[tuple[str, float]] = field(default_factory=list)
+    #: A run matches if its notes pass each test, or else it has one of the facts beside that test.
+    notes: list[tuple[Callable[[Notes], bool], set[str]]] = field(default_factory=list)
     #: The most runs to find.
     last: int | None = None
     oldest_first: bool = False
@@ -125,6 +128,9 @@ class Query:
             if not isinstance(value, Mapping):
                 raise ValueError(f"md must be a dict, not {value!r}.")
             self._add_metadata(value)
+        elif key in ("tag", "note") and isinstance(value, str):
+            # These are also the names of many a user's metadata, which they still find.
+            self.notes.append((_noted(key, value.lower()), _spellings(key, value)))
         elif key in _RANGE_FILTERS:
             raise ValueError(f"Runs cannot be found by an exact {key}. Use {_RANGE_FILTERS[key]}.")
         else:
@@ -136,11 +142,21 @@ class Query:
         for key, value in leaves(md):
             if key.partition(".")[0] in BULKY:
                 raise ValueError(f"Runs cannot be found by {key!r}. `db` can search for it.")
-            spellings = {fact(key, value)}
-            if isinstance(value, str):  # as a command line gives every value
-                with contextlib.suppress(ValueError, RecursionError):
-                    spellings.add(fact(key, json.loads(value.lower())))
-            self.facts.append(spellings)
+            self.facts.append(_spellings(key, value))
+
+
+def _spellings(key: str, value: object) -> set[str]:
+    spellings = {fact(key, value)}
+    if isinstance(value, str):  # as a command line gives every value
+        with contextlib.suppress(ValueError, RecursionError):
+            spellings.add(fact(key, json.loads(value.lower())))
+    return spellings
+
+
+def _noted(key: str, wanted: str) -> Callable[[Notes], bool]:
+    if key == "tag":
+        return lambda notes: " ".join(wanted.split()) in notes.tags
+    return lambda notes: any(wanted in remark.text.lower() for remark in notes.remarks)
 
 
 def _status(given: object) -> str:

@@ -1,10 +1,12 @@
 """A stored run as a typed result."""
 
 import copy
+import functools
 from collections.abc import Iterable, Iterator
 from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
+from qw_bluesky.archive.notes import Notes
 from qw_bluesky.archive.run_file import Document
 from qw_bluesky.archive.streams.events import Stream, streams_of, without_replaced
 
@@ -17,8 +19,11 @@ class Record:
     """Any run, finished or not.
 
     The measured values are those of the run's result, so they are None for a run that did not
-    finish or has no single distribution. `streams` has whatever was taken.
+    finish or has no single distribution. `latest_scan` and `streams` have whatever was taken.
     """
+
+    #: What the logbook says of it.
+    notes = Notes()
 
     def __init__(self, documents: Iterable[Document]) -> None:
         from qw_bluesky.results.summary import result_of
@@ -38,6 +43,19 @@ class Record:
         self.descriptors = {n: d for n, each in self._streams.items() for d in each.descriptors}
         #: What the plan returned.
         self.result: dict[str, Any] = result_of(self.start, self.streams)
+
+    @functools.cached_property
+    def latest_scan(self) -> dict[str, Any]:
+        """The result, or for a run that has none its latest whole scan, with the same keys."""
+        from qw_bluesky.results.summary import result_so_far
+
+        if self.result or not self.streams.get("scans"):
+            return self.result
+        try:
+            found = result_so_far(self.start, self.streams)
+        except (KeyError, TypeError, ValueError):  # someone else's stream of that name
+            return {}
+        return found if "measured" in found else {}
 
     @property
     def uid(self) -> str:
@@ -128,6 +146,9 @@ class Record:
 
     def to_dict(self) -> dict[str, Any]:
         """The plan's result, with what identifies the run and how it ended."""
+        later: dict[str, Any] = {"logbook": self.notes.to_dict()} if self.notes else {}
+        if self.latest_scan and not self.result:
+            later["latest_scan"] = self.latest_scan
         return {
             "uid": self.uid,
             "scan_id": self.scan_id,
@@ -139,4 +160,5 @@ class Record:
             **{key: self.start.get(key) for key in ("plan_name", "target_name", "profile")},
             **{key: self.start.get(key) for key in ("polarization", "method", "campaign")},
             **self.result,
+            **later,
         }

@@ -5,10 +5,11 @@ import contextlib
 import json
 import logging
 import os
+import sys
 import time
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +66,24 @@ def _lock(path: Path) -> BaseFileLock:
     return FileLock(path.with_suffix(".lock"), timeout=0, thread_local=False)
 
 
+def is_locked(lock_file: Path) -> bool:
+    """Whether a live process holds a `FileLock`. Asking makes and changes no file."""
+    try:
+        with lock_file.open("rb") as file:
+            if sys.platform == "win32":
+                import msvcrt
+
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+                msvcrt.locking(file.fileno(), msvcrt.LK_UNLCK, 1)
+            else:
+                import fcntl
+
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError | PermissionError)
+    return False
+
+
 def _release(lock: BaseFileLock) -> None:
     lock.release()
     with contextlib.suppress(OSError):
@@ -119,6 +138,30 @@ class RunFile:
     scan_id: int
     uid: str
     path: Path
+    #: Whether a dead writer's run must be left on the disk as it is.
+    read_only: bool = field(default=False, compare=False)
+
+    def is_being_written(self) -> bool:
+        return is_locked(self.path.with_suffix(".lock"))
+
+    def read_from(self, offset: int) -> tuple[list[Document], int]:
+        """The whole documents that follow a place in the file, and the place after them."""
+        with self.path.open("rb") as file:
+            if offset:
+                file.seek(offset)
+            else:
+                self._check_format(file.readline())
+            *lines, torn = file.read().split(b"\n")
+            end = file.tell() - len(torn)
+        documents = []
+        for line in lines:
+            try:
+                documents.append(_document(line))
+            except (ValueError, TypeError):
+                log.warning("%s has a damaged line, which was left out.", self.path)
+        if not offset and (not documents or documents[0][0] != "start"):
+            raise ValueError(f"{self.path} has lost its start document.")
+        return documents, end
 
     def is_finished(self) -> bool:
         """False while a live process writes it. A dead writer's run is closed on the way."""
@@ -129,20 +172,23 @@ class RunFile:
 
     def documents(self) -> list[Document]:
         """Everything stored so far. A run whose writer has died is closed as aborted."""
+        is_live = self.read_only and self.is_being_written()
         documents = self._read()
-        if documents[-1][0] == "stop":
+        if documents[-1][0] == "stop" or is_live:
             return documents
+        if self.read_only:
+            return [*documents, aborted(documents)]
         lock = _lock(self.path)
         try:
             lock.acquire()
         except TimeoutError:
             return documents  # still running
         except OSError:
-            return documents if os.access(self.path, os.W_OK) else [*documents, _aborted(documents)]
+            return documents if os.access(self.path, os.W_OK) else [*documents, aborted(documents)]
         try:
             documents = self._read()
             if documents[-1][0] != "stop":
-                documents.append(_aborted(documents))
+                documents.append(aborted(documents))
                 # If the disk is full, a later reader will store it.
                 with contextlib.suppress(OSError), self.path.open("r+b") as file:
                     file.seek(file.read().rfind(b"\n") + 1)  # past the last whole line
@@ -180,20 +226,11 @@ class RunFile:
             )
 
     def _read(self) -> list[Document]:
-        header, *lines = self.path.read_bytes().split(b"\n")
-        self._check_format(header)
-        documents = []
-        for number, line in enumerate(lines[:-1], 2):  # what follows the last line feed is torn
-            try:
-                documents.append(_document(line))
-            except (ValueError, TypeError):
-                log.warning("%s, line %d is damaged and was left out.", self.path, number)
-        if not documents or documents[0][0] != "start":
-            raise ValueError(f"{self.path} has lost its start document.")
-        return documents
+        return self.read_from(0)[0]
 
 
-def _aborted(documents: list[Document]) -> Document:
+def aborted(documents: list[Document]) -> Document:
+    """The stop document of a run whose writer has died."""
     streams = {doc["uid"]: doc["name"] for name, doc in documents if name == "descriptor"}
     counts = dict.fromkeys(streams.values(), 0)
     for name, doc in documents:

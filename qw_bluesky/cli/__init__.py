@@ -4,6 +4,7 @@ import atexit
 import contextlib
 import gc
 import io
+import logging
 import os
 import pkgutil
 import sys
@@ -15,6 +16,9 @@ import typer
 import qw_bluesky
 from qw_bluesky.cli._figures import with_figure_options
 from qw_bluesky.cli._listing import Listing
+from qw_bluesky.cli.options import print_error
+
+_TAKE_RUNS = ("show", "export", "compare", "note", "repeat")  # to these, -1 is no option
 
 app = typer.Typer(
     cls=Listing,
@@ -29,7 +33,7 @@ app = typer.Typer(
 for module in pkgutil.iter_modules(__path__):
     if not module.name.startswith("_"):
         for command in getattr(import_module(f"{__name__}.{module.name}"), "COMMANDS", ()):
-            takes_runs = command.__name__ in ("show", "export", "compare")  # -1 is no option
+            takes_runs = command.__name__ in _TAKE_RUNS
             app.command(context_settings={"ignore_unknown_options": takes_runs})(
                 with_figure_options(command)
             )
@@ -63,13 +67,24 @@ def _share_heap() -> None:
                 ctypes.CDLL(None).mallopt(-8, 1)  # M_ARENA_MAX
 
 
+class _Printable(logging.Formatter):
+    """A warning may quote a user's text."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        from qw_bluesky.display.text import printable_lines
+
+        return printable_lines(super().format(record))
+
+
 def main() -> None:
     _share_heap()
     atexit.register(gc.freeze)  # a last search for cycles takes a quarter of a short run's time
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for a name outside the code page
+    if logging.lastResort:
+        logging.lastResort.setFormatter(_Printable())
     try:
         app(prog_name="qw")
     except ValueError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print_error(error)
         sys.exit(2)

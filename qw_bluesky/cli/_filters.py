@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import json
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -28,6 +29,8 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {
     "until": (str, "WHEN", "Up to this time, or to the end of this day."),
     "on": (str, "DAY", "On this day."),
     "md": (list[str], "KEY=VALUE", "Your own metadata, as in sample.batch=7. It may be repeated."),
+    "tag": (str, "WORD", "The runs with this tag in the logbook, such as bad."),
+    "note": (str, "TEXT", "The runs with these words in a remark."),
     "last": (int, "N", "Only this many of the latest matches."),
 }
 _OTHER_FLAGS = {"polarization": ["--polarisation"], "md": ["--where"]}
@@ -63,11 +66,8 @@ def _parameter(name: str) -> inspect.Parameter:
 
 def _as_filters(given: dict[str, Any]) -> dict[str, Any]:
     filters = {name: value for name, value in given.items() if value not in (None, [])}
-    for pair in filters.pop("md", []):
-        key, equals, value = pair.partition("=")
-        if not (key and equals):
-            raise ValueError(f"--md takes KEY=VALUE, as in operator=kim, not {pair!r}.")
-        filters.setdefault("md", {})[key.strip()] = value
+    if "md" in filters:
+        filters["md"] = key_values(filters["md"])
     if "profile" in filters and (path := Path(filters["profile"]).expanduser()).is_file():
         from qw_bluesky.files import read_structured
 
@@ -76,6 +76,34 @@ def _as_filters(given: dict[str, Any]) -> dict[str, Any]:
             content.get("name", path.stem) if isinstance(content, dict) else path.stem
         )
     return filters
+
+
+def key_values(pairs: list[str]) -> dict[str, str]:
+    """What each ``--md`` says."""
+    found = {}
+    for pair in pairs:
+        key, equals, value = pair.partition("=")
+        if not (key and equals):
+            raise ValueError(f"--md takes KEY=VALUE, as in sample.batch=7, not {pair!r}.")
+        found[key.strip()] = value
+    return found
+
+
+def metadata(pairs: list[str] | None) -> dict[str, Any]:
+    """``--md`` as a plan's ``md``. Dots nest, and what reads back the same as a number is one."""
+    md: dict[str, Any] = {}
+    for key, text in key_values(pairs or []).items():
+        *outer, last = key.split(".")
+        place = md
+        for part in outer:
+            place = place.setdefault(part, {})
+            if not isinstance(place, dict):
+                break
+        if not isinstance(place, dict) or last in place:
+            raise ValueError(f"--md gives {key} both a value and keys of its own. Choose one.")
+        is_plain = re.fullmatch(r"-?(0|[1-9]\d{0,14})(\.\d*[1-9])?|true|false", text)
+        place[last] = json.loads(text) if is_plain else text
+    return md
 
 
 def pick(runs: "Runs", text: str) -> "Run":

@@ -1,4 +1,4 @@
-"""``qw runs``, ``show``, ``best``, ``compare`` and ``export``. None of them opens a bench."""
+"""``qw runs``, ``show``, ``best``, ``note``, ``compare`` and ``export``, which open no bench."""
 
 import os
 import re
@@ -90,6 +90,38 @@ def best(
     if output is not None and found.table is not None:
         save_table(found.table, output)
     _print(found, as_json)
+
+
+def note(
+    run: Annotated[str, typer.Argument(metavar="RUN", help=_RUN)],
+    text: Annotated[
+        str, typer.Argument(metavar="[TEXT]", help="A remark. With nothing to add, it only prints.")
+    ] = "",
+    tag: Annotated[
+        list[str] | None, typer.Option(metavar="WORD", help="Give it a tag to be found by.")
+    ] = None,
+    untag: Annotated[
+        list[str] | None, typer.Option(metavar="WORD", help="Take a tag away.")
+    ] = None,
+    bad: Annotated[
+        bool | None,
+        typer.Option("--bad/--good", help="Keep the run out of 'qw best', or let it in again."),
+    ] = None,
+    data: options.Data = None,
+    as_json: options.Json = False,
+) -> None:
+    """Add a remark or a tag to a run in the logbook."""
+    from qw_bluesky.display.text import headline, notes_lines
+
+    if re.fullmatch(r"--[\w-]+", text):
+        raise ValueError(f"There is no option {text}. --help lists them.")
+    found = pick(qw_bluesky.open_runs(data), run)
+    if text or tag or untag or bad is not None:
+        found.note(text, tag=tag or (), untag=untag or (), bad=bad)
+    if as_json:
+        options.print_json({"scan_id": found.scan_id, "uid": found.uid} | found.notes.to_dict())
+    else:
+        print(headline(found.start), *notes_lines(found.notes) or ["It has no notes."], sep="\n")
 
 
 def compare(
@@ -190,6 +222,7 @@ def starting_point(
     if text is None or os.path.exists(text) or not re.fullmatch(r"[-0-9a-f]*", text.lower()):
         return text  # not a scan id or a uid
     run = pick(lab.runs, text)
+    run.result = run.latest_scan
     if run.table is None:
         raise ValueError(f"Run {run.scan_id} has no measured table to start from. Try 'best'.")
     return run
@@ -212,9 +245,12 @@ def _print(run: "Run", as_json: bool) -> None:
 
 
 def _print_utf8(text: str) -> None:
-    """As UTF-8, and with CSV's line ends as they are."""
+    """As UTF-8, and with CSV's line ends as they are. A terminal gets no escape codes."""
+    from qw_bluesky.display.text import printable_lines
+
+    text = printable_lines(text) if sys.stdout.isatty() else text
     sys.stdout.flush()
     sys.stdout.buffer.write(text.encode(errors="backslashreplace"))
 
 
-COMMANDS = (runs, show, best, compare, export)
+COMMANDS = (runs, show, best, note, compare, export)

@@ -69,7 +69,7 @@ def analyze(
     try:
         run = found.store(data)
     except StorageError as error:
-        typer.echo(f"Error: {error}", err=True)
+        options.print_error(error)
         raise typer.Exit(1) from None
     if as_json:
         options.print_json(run.result)

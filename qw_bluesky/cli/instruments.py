@@ -4,6 +4,7 @@ import contextlib
 import json
 import signal
 import sys
+import textwrap
 import threading
 from pathlib import Path
 from typing import Annotated
@@ -23,7 +24,7 @@ def drivers(
 ) -> None:
     """List the installed drivers, or one driver's options."""
     from qw_bluesky.devices.factory import installed, load_driver
-    from qw_bluesky.display.text import grid
+    from qw_bluesky.display.text import columns, grid
     from qw_bluesky.lab.bench_setup import describe_driver
 
     if name is not None:
@@ -44,7 +45,7 @@ def drivers(
             print(f"\nAs a {role}:\n{grid(['option', 'default', 'meaning'], table)}")
     for row in rows:
         if row["problem"]:
-            print(f"\n{row['name']}: {row['problem']}")
+            print("", textwrap.fill(f"{row['name']}: {row['problem']}", columns()), sep="\n")
 
 
 def init(
@@ -113,7 +114,7 @@ def check(
         kind = " The bench is simulated." if found["simulated"] else ""
         print(f"\n{answered} of {len(table)} devices answered. Nothing was moved.{kind}")
     for problem in found["problems"]:
-        print(f"Error: {problem}", file=sys.stderr)
+        options.print_error(problem)
     if not found["ok"]:
         raise typer.Exit(1)
 

@@ -1,10 +1,14 @@
-"""``qw run``, ``qw train`` and ``qw shell``."""
+"""``qw run``, ``qw repeat``, ``qw train`` and ``qw shell``."""
 
+import contextlib
+import sys
 from typing import Annotated
 
 import typer
 
+import qw_bluesky
 from qw_bluesky.cli import options
+from qw_bluesky.cli._filters import metadata, pick
 from qw_bluesky.cli.history import starting_point
 from qw_bluesky.cli.running import (
     check_plot,
@@ -42,6 +46,7 @@ def run(
             "the target on this bench.",
         ),
     ] = None,
+    md: options.Metadata = None,
     plot: options.Plot = None,
     profile: options.Profile = "sim",
     data: options.Data = None,
@@ -64,9 +69,48 @@ def run(
             polarization=polarization,
             method=method,
             start=starting_point(lab, start, target, polarization),
+            md=metadata(md),
         )
         result = run_plan(lab, plan)
     print_run(lab, result, as_json, plot)
+
+
+def repeat(
+    run: Annotated[
+        str, typer.Argument(help="A scan id, the start of a uid, or -1 for the latest.")
+    ] = "-1",
+    profile: Annotated[
+        str | None,
+        typer.Option(
+            "--profile",
+            metavar="PROFILE",
+            help="The bench to repeat it on. A twin's run needs none, and a real one takes "
+            "$QW_PROFILE.",
+        ),
+    ] = None,
+    md: options.Metadata = None,
+    plot: options.Plot = None,
+    data: options.Data = None,
+    as_json: options.Json = False,
+) -> None:
+    """Take a stored run again. A twin starts as it stood then, and so gives the same counts."""
+    from qw_bluesky.lab.repeating import lab_for, plan_for, same_counts
+
+    check_plot(plot)
+    stored = pick(qw_bluesky.open_runs(data), run)
+    with (
+        contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout),
+        lab_for(stored, profile, data) as lab,
+    ):
+        if not as_json:
+            lab.watch()
+        result = run_plan(lab, plan_for(stored, lab.runs, metadata(md)))
+    is_same = same_counts(stored, lab.runs[result["uid"]])
+    print_run(lab, result | {"repeat_of": stored.uid, "same_counts": is_same}, as_json, plot)
+    if stored.simulated and not as_json:
+        print(
+            f"The counts {'are the same as' if is_same else 'differ from'} run {stored.scan_id}'s."
+        )
 
 
 def train(
@@ -133,4 +177,4 @@ def shell(
         ipython.start()
 
 
-COMMANDS = (run, train, shell)
+COMMANDS = (run, repeat, train, shell)

@@ -1,6 +1,7 @@
 """Arguments that several commands share."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -71,8 +72,20 @@ TableFile = Annotated[
     Path | None,
     typer.Option("--output", "-o", metavar="FILE", help="Save the table as .csv, .json or .yaml."),
 ]
+Metadata = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--md", metavar="KEY=VALUE", help="Store your own metadata. It may be given several times."
+    ),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 
 
 def print_json(content: object) -> None:
     print(json.dumps(content, allow_nan=False))
+
+
+def print_error(error: object) -> None:
+    from qw_bluesky.display.text import printable_lines
+
+    print(f"Error: {printable_lines(error)}", file=sys.stderr)

@@ -124,11 +124,11 @@ def random(
         except BrokenPipeError:
             raise typer.Exit(_BROKEN_PIPE) from None
         except HealthError as alarm:
-            print(f"Error: {alarm}", file=sys.stderr)
+            options.print_error(alarm)
             raise typer.Exit(1) from None
         except (OSError, typer.Exit) as ending:
             if isinstance(ending, OSError):
-                print(f"Error: {ending}", file=sys.stderr)
+                options.print_error(ending)
             delivered = f"{latest['delivered']:,} of {wanted:,}"
             print(f"The output stopped after {delivered}.", file=sys.stderr)
             raise typer.Exit(getattr(ending, "exit_code", 1)) from None

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from qw_bluesky.cli.options import print_json
+from qw_bluesky.cli.options import print_error, print_json
 
 if TYPE_CHECKING:
     from bluesky import RunEngine
@@ -58,7 +58,7 @@ def run_plan(lab: "Lab", plan: "MsgGenerator[Any]") -> Any:
         lab.RE.abort()
         raise typer.Exit(130) from None
     except (DeviceError, NoLightError, StorageError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print_error(error)
         raise typer.Exit(1) from None
 
 

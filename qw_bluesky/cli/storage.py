@@ -123,7 +123,7 @@ def _folder_with_runs(data: Path | None) -> Path:
 
 
 def _fault(message: str) -> typer.Exit:
-    print(f"Error: {message}", file=sys.stderr)
+    options.print_error(message)
     return typer.Exit(1)
 
 

@@ -37,7 +37,7 @@ def watch(
         try:
             rates = lab.watch_rates(count_time, mode=mode, counts=counts, show=not as_json)
         except DeviceError as error:
-            typer.echo(f"Error: {error}", err=True)
+            options.print_error(error)
             raise typer.Exit(1) from None
     if as_json:
         options.print_json(rates)

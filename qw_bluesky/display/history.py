@@ -1,6 +1,5 @@
 """Figures of several runs."""
 
-from collections import Counter
 from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
@@ -11,14 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
+from qw_bluesky.archive.night.series import TrendPoint
 from qw_bluesky.archive.record import Record
-from qw_bluesky.archive.series import TrendPoint
+from qw_bluesky.display.panels import RED
 from qw_bluesky.display.text import headline, printable
+from qw_bluesky.display.trend import COLOURS, TICKS, TOP, grouped
 
 TREND_SIZE_IN = (11.0, 5.5)
-# Red is kept for failures, and grey for the targets past these.
-_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#6a3d9a", "#8c564b")
-_RED, _GREY = "#c0392b", "0.6"
 
 
 def draw_trend(figure: Figure, points: Sequence[TrendPoint]) -> None:
@@ -26,17 +24,10 @@ def draw_trend(figure: Figure, points: Sequence[TrendPoint]) -> None:
     figure.set_layout_engine("constrained")
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=(3, 2))
     simulated = {point.simulated for point in points}
-    measured = [point for point in points if point.fidelity is not None or point.rate_hz]
     is_mixed = len(simulated) > 1
-    names = [f"{p.label} [SIMULATED]" if p.simulated and is_mixed else p.label for p in measured]
-    colours = dict(zip((n for n, _ in Counter(names).most_common()), _COLOURS, strict=False))
-    groups: dict[str, list[TrendPoint]] = {}
-    for name, point in zip(names, measured, strict=True):
-        groups.setdefault(name if name in colours else "others", []).append(point)
     handles: dict[str, Any] = {}
-    for name, group in groups.items():
-        size = 5 if len(measured) < 200 else 2.5
-        style: dict[str, Any] = {"color": colours.get(name, _GREY), "ms": size}
+    for name, colour, group in grouped(points):
+        style: dict[str, Any] = {"color": colour, "ms": 5 if len(points) < 200 else 2.5}
         times = _dates(group)
         top.plot(times, np.array([p.fidelity for p in group], dtype=float), "o", **style)
         rates = np.array([p.rate_hz for p in group], dtype=float)
@@ -45,10 +36,10 @@ def draw_trend(figure: Figure, points: Sequence[TrendPoint]) -> None:
         for axes in (top, bottom):
             where = axes.get_xaxis_transform()
             (handles["failed"],) = axes.plot(
-                failed, [0.04] * len(failed), "x", color=_RED, transform=where
+                failed, [0.04] * len(failed), "x", color=RED, transform=where
             )
     _frame_in_time(top, bottom, _dates(points))
-    _stretch(top, [point.fidelity for point in measured if point.fidelity is not None])
+    _stretch(top, [point.fidelity for point in points if point.fidelity is not None])
     _legend(figure, handles)
     mark = " [partly SIMULATED]" if is_mixed else " [SIMULATED]" if any(simulated) else ""
     figure.suptitle(f"Fidelity and count rate{mark}")
@@ -75,28 +66,25 @@ def _frame_in_time(top: Axes, bottom: Axes, days: Sequence[float]) -> None:
 
 
 def _stretch(axes: Axes, fidelities: Sequence[float]) -> None:
-    """On a linear axis, one bad run would press all the good ones into a line."""
     if not fidelities or min(fidelities) > 0.95 or max(fidelities) < 0.98:
         return
-    top = 1.002  # the axis is logarithmic in the distance from here
     axes.set_yscale(
         "function",
-        functions=(lambda f: -np.log(np.maximum(top - f, 1e-9)), lambda y: top - np.exp(-y)),
+        functions=(lambda f: -np.log(np.maximum(TOP - f, 1e-9)), lambda y: TOP - np.exp(-y)),
     )
-    ticks = [0, 0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 0.998, 1]
-    axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
-    axes.set_ylim(top - 2 * (top - min(fidelities)), 1.0005)
+    axes.set_yticks(TICKS, [f"{tick:g}" for tick in TICKS])
+    axes.set_ylim(TOP - 2 * (TOP - min(fidelities)), 1.0005)
 
 
 def draw_comparison(figure: Figure, runs: Sequence[Record]) -> None:
     """The measured distributions side by side, each under a dash at its own target."""
     figure.set_layout_engine("constrained")
     axes, handles = figure.subplots(), {}
-    results = [run for run in runs if "measured" in run.result]
+    results = [run for run in runs if "measured" in run.latest_scan]
     for place, run in enumerate(results):
-        result, width = run.result, 1.6 / len(results)
+        result, width = run.latest_scan, 1.6 / len(results)
         x = np.array(result["positions"]) - 0.8 + (place + 0.5) * width
-        colour = _COLOURS[place % len(_COLOURS)]
+        colour = COLOURS[place % len(COLOURS)]
         bars = axes.bar(x, result["measured"], width, yerr=result["errors"], color=colour)
         axes.hlines(result["target"], x - width / 2, x + width / 2, colors="black")
         handles[f"{headline(run.start)}, F = {result['fidelity']:.4f}"] = bars

@@ -8,7 +8,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-from qw_bluesky.display.text import grid, printable
+from qw_bluesky.display.text import duration_text, grid, printable
 
 _BAR = 20
 
@@ -46,11 +46,6 @@ def progress_display() -> Iterator[Callable[[str, str, int, int], None]]:
         yield show
 
 
-def duration_text(seconds: float) -> str:
-    minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes // 60} h {minutes % 60:02d} min" if minutes >= 60 else f"{minutes}:{rest:02d}"
-
-
 def listing_text(listing: Mapping[str, Any]) -> str:
     """What `lab.rehearsal.list_jobs` found."""
     header = ["job", "min:s", "state", "what"]
@@ -62,13 +57,15 @@ def listing_text(listing: Mapping[str, Any]) -> str:
     end = datetime.datetime.fromisoformat(listing["ends"])
     lines = [
         grid(header, rows),
-        f"\n{due} of {len(rows)} jobs are to do. Started now, the campaign should take "
+        f"\n{due} of {len(rows)} jobs are to do.\nStarted now, the campaign should take "
         f"{duration_text(listing['estimated_s'])} and end {end:%a %H:%M}.",
     ]
     if late := sum(job["state"] == "too late" for job in listing["jobs"]):
         lines.append(f"{late} of them would not start before its end time.")
     if listing["file_changed"]:
         lines.append("The file has changed. The jobs that are done are kept.")
+    if listing["bench_in_use"]:
+        lines.append("The bench is in use, so the jobs were not checked against its limits.")
     return "\n".join([*lines, "Times are from a rehearsal on a twin. Nothing has moved."])
 
 

@@ -1,27 +1,41 @@
 """Runs and tables as text."""
 
+import itertools
 import math
 import re
+import shutil
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import TYPE_CHECKING
 
 from qw_bluesky.archive.identity import is_imported
 from qw_bluesky.display.curves import Curve, is_scan_of_modes, main_stream, values_of
-from qw_bluesky.results.kinds import Row, kind_of
+from qw_bluesky.results.kinds import Row, kind_of, mode_rows
 
 if TYPE_CHECKING:
     from qw_bluesky.archive.entry import Entry
+    from qw_bluesky.archive.notes import Notes
     from qw_bluesky.archive.record import Record
     from qw_bluesky.walk.table import CoinTable
 
 _MOST_ROWS_SHOWN = 12
 _MOST_POINTS_SHOWN = 30
+_NARROWEST_WRAPPED = 12
 
 
 def printable(text: object) -> str:
     """A user's text without the control characters that a terminal would obey."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", str(text))
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", "?", str(text))
+
+
+def printable_lines(text: object) -> str:
+    return "\n".join(map(printable, str(text).replace("\r\n", "\n").split("\n")))
+
+
+def columns() -> int:
+    """How wide a listing may be."""
+    return max(shutil.get_terminal_size().columns, 80)
 
 
 def headline(start: Row) -> str:
@@ -41,9 +55,22 @@ def position_text(x: int) -> str:
 
 
 def grid(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """A table. To fit the terminal, the text of its widest columns runs on to further lines."""
     cells = [[printable(cell) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    head, *body = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+    room = columns() - 2 * (len(widths) - 1)
+    while sum(widths) > room and max(widths) > _NARROWEST_WRAPPED:
+        widths[widths.index(max(widths))] -= 1
+
+    def lines(row: Sequence[str]) -> str:
+        parts = [
+            textwrap.wrap(cell, width) if len(cell) > width else [cell]
+            for cell, width in zip(row, widths, strict=True)
+        ]
+        across = itertools.zip_longest(*parts, fillvalue="")
+        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in across)
+
+    head, *body = map(lines, cells)
     return "\n".join([head, "-" * (sum(widths) + 2 * len(widths) - 2), *body])
 
 
@@ -64,6 +91,27 @@ def fidelity_text(result: Row) -> str:
     return f"{result['fidelity']:.4f} (95 %: {low:.4f} to {high:.4f})"
 
 
+def distribution_text(result: Row) -> str:
+    rows = [
+        (
+            position_text(m["x"]),
+            f"{m['target']:.4f}",
+            f"{m['measured']:.4f} +/- {m['error']:.4f}",
+            m["counts"],
+        )
+        for m in mode_rows(result)
+    ]
+    lines = [
+        grid(["x", "target", "measured", "counts"], rows),
+        "",
+        f"Fidelity {fidelity_text(result)}",
+        f"The interval covers {result['interval_covers']}.",
+        f"Classical fidelity {result['classical_fidelity']:.6f}, "
+        f"total variation {result['total_variation']:.4f}",
+    ]
+    return "\n".join(lines)
+
+
 def run_text(run: "Record") -> str:
     """Everything that a person wants to know of a run."""
     lines = [f"{headline(run.start)}  uid {run.uid[:8]}"]
@@ -72,6 +120,7 @@ def run_text(run: "Record") -> str:
     for kind in ("calibration", "alignment"):
         if uid := uids.get(f"{kind}_uid"):
             lines.append(f"With the {kind} of run {printable(uid)[:8]}.")
+    lines += notes_lines(run.notes)
     if run.result:
         text = kind_of(run.result).text or _keys_and_values
         lines += ["", text(run.result)]
@@ -79,7 +128,23 @@ def run_text(run: "Record") -> str:
         counts = len(run.streams.get("primary", []))
         lines.append(f"{ending_text(run.stop)} It has {counts} primary events.")
         lines += _points_text(run)
+    if run.latest_scan and not run.result:
+        scan = run.latest_scan
+        lines += ["", f"Its latest scan, number {scan['scans']}:", "", distribution_text(scan)]
+        if checks := sorted(
+            c["fidelity"] for c in run.streams.get("checks", []) if c["label"] != "correction"
+        ):
+            lines.append(f"Checks: {len(checks)}, with a lowest fidelity of {checks[0]:.4f}.")
     return "\n".join(lines)
+
+
+def notes_lines(notes: "Notes") -> list[str]:
+    lines = [f"Tags: {printable(', '.join(notes.tags))}"] if notes.tags else []
+    for time, text in notes.remarks:
+        lines.append(
+            f"Note of {datetime.fromtimestamp(time):%Y-%m-%d %H:%M}: {printable_lines(text)}"
+        )
+    return lines
 
 
 def _points_text(run: "Record") -> list[str]:
@@ -118,6 +183,11 @@ def _keys_and_values(result: Row) -> str:
     return grid(["key", "value"], [(key, _cell(value, 60)) for key, value in result.items()])
 
 
+def duration_text(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes // 60} h {minutes % 60:02d} min" if minutes >= 60 else f"{minutes}:{rest:02d}"
+
+
 def cost_text(result: Row) -> str:
     return (
         f"Scans: {result['scans']}, with {result['counting_s']:.1f} s of counting "
@@ -133,31 +203,49 @@ def ending_text(stop: Row | None) -> str:
 
 
 def entries_text(entries: Sequence["Entry"]) -> str:
-    """One line for each run."""
-    header = ["id", "uid", "started", "plan", "target", "pol", "fidelity", "status", "data", "job"]
-    if not any(entry.campaign for entry in entries):
-        header.remove("job")
+    """One line for each run, and one more for a run with notes. A wide terminal gets the uids."""
+    header = ["id", "uid", "started", "what", "fidelity", "status", "data"]
     rows = [
-        (
-            entry.scan_id,
+        [
+            str(entry.scan_id),
             entry.uid[:8],
             f"{datetime.fromtimestamp(entry.time):%Y-%m-%d %H:%M}",
-            entry.start.get("plan_name") or "",
-            entry.target_label[-24:],
-            str(entry.start.get("polarization") or "")[:12],
+            printable(", ".join(filter(None, [what_text(entry), job_text(entry)]))),
             "" if entry.fidelity is None else f"{entry.fidelity:.4f}",
             entry.status,
             _origin(entry.start),
-            job_text(entry),
-        )[: len(header)]
+        ]
         for entry in entries
     ]
-    return grid(header, rows)
+    widths = [max(map(len, column)) + 2 for column in zip(header, *rows, strict=True)]
+    room = columns() + 2 - sum(widths) + widths[3] - 2
+    has_uids = room >= widths[3] - 2
+    for row in (header, *rows):
+        row[3] = _cell(row[3], room if has_uids else room + widths[1])
+        if not has_uids:
+            del row[1]
+    lines = grid(header, rows).split("\n")
+    for place, entry in reversed(list(enumerate(entries, 3))):
+        if entry.notes:
+            tags = [f"[{tag}]" for tag in entry.notes.tags]
+            words = " ".join([*tags, *(remark.text for remark in entry.notes.remarks[-1:])])
+            lines.insert(place, _cell(" " * widths[0] + printable(words), columns()))
+    return "\n".join(lines)
+
+
+def what_text(entry: "Entry") -> str:
+    """A run's plan, target and light. The main plan goes without saying."""
+    plan = entry.start.get("plan_name")
+    if plan == "train_and_measure" and entry.target_label:
+        plan = None
+    parts = (plan, entry.target_label, entry.start.get("polarization"))
+    return ", ".join(str(part) for part in parts if part)
 
 
 def _origin(start: Row) -> str:
-    marks = ["imported"] if is_imported(start) else []
-    return ", ".join([*marks, "simulated"] if start.get("simulated") else marks or ["real"])
+    if start.get("simulated"):
+        return "simulated"
+    return "imported" if is_imported(start) else "real"
 
 
 def job_text(entry: "Entry") -> str:

@@ -26,7 +26,7 @@ def assemble(profile: Profile) -> tuple[Bench, Twin | None]:
                     raise device
             bench = arrange(profile, planned, devices, twin)
         except ValueError as error:
-            kind = ConnectError if isinstance(error, ConnectError) else ValueError
+            kind = type(error) if isinstance(error, ConnectError) else ValueError
             raise kind(f"Profile {profile.name}: {error}") from error.__cause__
         bench.resources.enter_context(resources.pop_all())
     return bench, twin

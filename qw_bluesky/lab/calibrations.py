@@ -16,13 +16,13 @@ _MOST_CHANGES_SHOWN = 4
 log = logging.getLogger(__name__)
 
 
-def restore_calibration(bench: Bench, runs: Runs) -> None:
+def restore_calibration(bench: Bench, runs: Runs, until: float | None = None) -> None:
     """Adopt the latest that is known of this bench's optics, and warn of what an edit has lost."""
     key = bench_key(bench.start_metadata())
     latest = [
         run
         for kind in _KINDS
-        for run in runs.matching(kind=kind, status="success", bench_key=key, last=1)
+        for run in runs.matching(kind=kind, status="success", bench_key=key, until=until, last=1)
     ]
     if latest:
         run = max(latest, key=lambda run: run.scan_id)

@@ -12,13 +12,17 @@ from qw_bluesky.plans.delay import apply_delay
 _MEASURING_KINDS = ("delay", "commission")
 
 
-def restore_delay(bench: Bench, runs: Runs) -> None:
+def restore_delay(bench: Bench, runs: Runs, until: float | None = None) -> None:
     """Use this bench's latest delay, unless the profile's own delay or wiring was edited since.
 
     Work on the optics, which loses a calibration, leaves the cables as they were.
     """
     now = bench.start_metadata()
-    entries = [e for kind in _MEASURING_KINDS for e in runs.entries(kind=kind, status="success")]
+    entries = [
+        e
+        for kind in _MEASURING_KINDS
+        for e in runs.entries(kind=kind, status="success", until=until)
+    ]
     for entry in sorted(entries, key=lambda entry: -entry.scan_id):
         if bench_name(entry.start) != bench_name(now):
             continue

@@ -178,7 +178,7 @@ class Analysis(Run, Mapping[str, Any]):
                 journal(name, document)
         finally:
             journal.close()
-        return Run(documents)
+        return Run(documents, journal.find(documents[0][1]["uid"]))
 
 
 def analyze(

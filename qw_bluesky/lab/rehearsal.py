@@ -3,16 +3,20 @@
 import contextlib
 import dataclasses
 import datetime
+import time
 from typing import Any
 
 from bluesky import RunEngine
 
-from qw_bluesky.archive.identity import bench_key
+from qw_bluesky.devices.bench import Bench
+from qw_bluesky.devices.drivers.kit.instrument import InUseError
 from qw_bluesky.devices.sim.settings import TwinSettings
 from qw_bluesky.lab.assembly import assemble
+from qw_bluesky.lab.calibrations import restore_calibration
+from qw_bluesky.lab.campaigns import stored_attempts
 from qw_bluesky.lab.engine import event_loop
-from qw_bluesky.lab.profile import Profile, load_profile
-from qw_bluesky.lab.session import Lab
+from qw_bluesky.lab.profile import Profile, entries, load_profile
+from qw_bluesky.lab.runs import Runs
 from qw_bluesky.plans.campaigns.file import next_time, time_of_day
 from qw_bluesky.plans.campaigns.items import CampaignJob
 from qw_bluesky.plans.campaigns.jobs import checked_campaign, job_plan
@@ -30,16 +34,33 @@ _PACE = (
 
 
 def list_jobs(
-    lab: Lab, file: str, *, again: bool, retry_failed: bool, until: str | None
+    profile: Profile,
+    runs: Runs,
+    file: str,
+    *,
+    again: bool = False,
+    retry_failed: bool = False,
+    until: str | None = None,
 ) -> dict[str, Any]:
-    """Check a campaign, and list its jobs with their states and times. The bench stays still."""
-    night = checked_campaign(file, lab.bench)
-    lab.campaigns.webhook(night)
-    stored = lab.campaigns.attempts(night)
+    """Check a campaign, and list its jobs with their states and times. The bench stays still.
+
+    While another process has the bench, the jobs are checked against a twin in its place.
+    """
+    stand_in, is_in_use = _stand_in(profile, runs), False
+    try:
+        bench, _ = assemble(profile)
+    except InUseError:
+        bench, is_in_use = stand_in, True
+    with contextlib.closing(bench):
+        if not is_in_use:
+            restore_calibration(bench, runs)
+        night = checked_campaign(file, bench)
+    identity = _identity(profile) if is_in_use else bench.start_metadata()
+    stored = stored_attempts(runs, night, identity)
     progress = CampaignProgress(night, stored, again=again, retry_failed=retry_failed)
-    start_s = now_s = lab.bench.clock.time()
+    start_s = now_s = time.time()
     end_s = next_time(night.settings.until if until is None else time_of_day(until), now_s)
-    times_s = _rehearse(lab, night.different_jobs)
+    times_s = _rehearse(stand_in, night.different_jobs)
     jobs = []
     for number, job in enumerate(night.jobs):
         time_s = times_s[job]
@@ -54,7 +75,8 @@ def list_jobs(
         jobs.append(row | {"estimated_s": round(time_s, 1)})
     return {
         "name": night.name,
-        "simulated": lab.bench.simulated,
+        "simulated": identity["simulated"],
+        "bench_in_use": is_in_use,
         "file_changed": progress.changed,
         "estimated_s": round(now_s - start_s, 1),
         "ends": datetime.datetime.fromtimestamp(now_s).astimezone().isoformat(timespec="seconds"),
@@ -62,22 +84,31 @@ def list_jobs(
     }
 
 
-def _pace(lab: Lab) -> dict[str, float]:
+def _identity(profile: Profile) -> dict[str, Any]:
+    """What the start documents of this bench say of it, as far as its profile tells."""
+    simulated = profile.simulated or any(entry.is_twin for entry in entries(profile))
+    return {"profile": profile.name, "steps": profile.steps, "simulated": simulated}
+
+
+def _pace(profile: Profile, runs: Runs) -> dict[str, float]:
     """Settings for a twin as bright as the bench, since plans choose their count times by that."""
-    if lab.profile.twin:
-        return {key: getattr(lab.profile.twin, key) for key in _PACE}
-    key = bench_key(lab.bench.start_metadata())
-    for run in lab.runs.entries(bench_key=key, status="success", last=20):
+    if profile.twin:
+        return {key: getattr(profile.twin, key) for key in _PACE}
+    for run in runs.entries(**_identity(profile), status="success", last=20):
         if run.rate_hz:
             twin = TwinSettings()
             return {"pair_rate_hz": run.rate_hz / twin.herald_efficiency / twin.signal_efficiency}
     return {}
 
 
-def _rehearse(lab: Lab, jobs: list[CampaignJob]) -> dict[CampaignJob, float]:
-    stand_in = "array" if lab.bench.readout.is_array else "sim"
-    twin = load_profile(stand_in, steps=lab.bench.steps, noise_seed=0, **_pace(lab)).model_dump()
-    bench, _ = assemble(Profile.parse(twin | {"layout": lab.profile.layout}, "The rehearsal"))
+def _stand_in(profile: Profile, runs: Runs) -> Bench:
+    """A twin with the bench's layout and count rate."""
+    name, pace = "sim" if profile.stage else "array", _pace(profile, runs)
+    twin = load_profile(name, steps=profile.steps, noise_seed=0, **pace).model_dump()
+    return assemble(Profile.parse(twin | {"layout": profile.layout}, "The rehearsal"))[0]
+
+
+def _rehearse(bench: Bench, jobs: list[CampaignJob]) -> dict[CampaignJob, float]:
     engine = RunEngine(loop=event_loop(), context_managers=[], call_returns_result=True)
     by_kind: dict[str, float] = {}
 

@@ -2,18 +2,20 @@
 
 import logging
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, overload
 
-from qw_bluesky.archive import frames, night, series
+from qw_bluesky.archive import frames
 from qw_bluesky.archive.entry import Entry
-from qw_bluesky.archive.identity import bench_key
+from qw_bluesky.archive.identity import bench_key, is_imported
 from qw_bluesky.archive.index import Index
 from qw_bluesky.archive.journal import Journal, readable_folder
+from qw_bluesky.archive.night import series
+from qw_bluesky.archive.notes import BAD, Logbook, tags_of
 from qw_bluesky.archive.query import Query
 from qw_bluesky.archive.record import Record
-from qw_bluesky.archive.run_file import RunFile
+from qw_bluesky.archive.run_file import Document, RunFile
 from qw_bluesky.display.text import entries_text, run_text
 
 if TYPE_CHECKING:
@@ -34,10 +36,52 @@ class Run(Record):
     ----------
     documents
         Its Bluesky documents, as pairs of name and document.
+    file
+        Where they are stored, and so where its notes go.
     """
+
+    def __init__(self, documents: Iterable[Document], file: RunFile | None = None) -> None:
+        super().__init__(documents)
+        self._file = file
+        if file:
+            self.notes = Logbook(file.path.parent).read(file.path.name)
 
     def __repr__(self) -> str:
         return run_text(self)
+
+    def note(
+        self,
+        text: str = "",
+        *,
+        tag: str | Sequence[str] = (),
+        untag: str | Sequence[str] = (),
+        bad: bool | None = None,
+    ) -> None:
+        """Add to the run's `notes` in the logbook. Its documents stay as they are.
+
+        Parameters
+        ----------
+        text
+            A remark.
+        tag, untag
+            Tags to give it or to take away. ``runs.find(tag=...)`` finds them.
+        bad
+            True gives it the tag ``bad``, which keeps it out of ``runs.best``. False removes it.
+
+        Examples
+        --------
+        >>> runs[-1].note("The door was open.", bad=True)
+        """
+        tags, untags = tags_of(tag), tags_of(untag)
+        if bad is not None:
+            (tags if bad else untags).append(BAD)
+        if not isinstance(text, str) or not (text.strip() or tags or untags):
+            raise ValueError("A note needs some text, a tag or the mark bad.")
+        if self._file is None:
+            raise ValueError("This run is not stored, so it cannot have notes. Store it first.")
+        logbook, name = Logbook(self._file.path.parent), self._file.path.name
+        logbook.add(name, text.strip(), tags, untags)
+        self.notes = logbook.read(name)
 
     def plot(
         self,
@@ -109,7 +153,8 @@ class Runs:
     def __getitem__(self, key: int | str | slice) -> Run | list[Run]:
         if isinstance(key, slice):
             return list(_readable(map(self._journal.file, self._journal.names()[key])))
-        return Run(self._journal.find(key).documents())
+        file = self._journal.find(key)
+        return Run(file.documents(), file)
 
     def find(self, target: "TargetLike | None" = None, **filters: Any) -> "pandas.DataFrame":
         """The runs that pass every filter, oldest first, as a DataFrame indexed by scan_id.
@@ -126,6 +171,7 @@ class Runs:
               age such as ``"12h"``, or a datetime. A day counts whole, in local time.
             - ``kind``: the kind of result, such as ``"calibration"``.
             - ``bench_key``: one bench, as the column of that name has it.
+            - ``tag``, ``note``: a tag in the logbook, or some words of a remark there.
             - ``last``: only this many of the latest matches.
             - Any other key of the start document, such as yours. A nested one is written
               ``md={"sample.batch": 7}``.
@@ -162,6 +208,9 @@ class Runs:
         "This bench" is the open lab's. With no lab it is that of the latest run, or of the latest
         with ``profile=``. Without such a run there is a ValueError.
 
+        A run that is running or was stopped counts with its latest scan, which is then its
+        ``result``. Runs that failed, or that are marked as bad, are passed over.
+
         Parameters
         ----------
         target
@@ -177,10 +226,11 @@ class Runs:
 
         key, bench = self._this_bench(filters)
         wanted = resolve_target(target, bench.get("steps"))
-        fixed = {"bench_key": key, "status": "success"}
+        fixed = {"bench_key": key, "status": ["success", "running", "abort"]}
         found = self._search(wanted.probabilities, filters | fixed)
-        scored = [(entry.fidelity, file) for entry, file in found if entry.fidelity is not None]
+        scored = [(e.fidelity, file) for e, file in found if e.fidelity and BAD not in e.notes.tags]
         for run in _readable(file for _, file in sorted(scored, reverse=True)):
+            run.result = run.latest_scan
             if run.table is not None:
                 return run
         kind = "simulated bench" if bench.get("simulated") else "bench"
@@ -252,25 +302,19 @@ class Runs:
             run's campaign.
         """
         from qw_bluesky.archive.export import replacing
-        from qw_bluesky.display.report import render
+        from qw_bluesky.archive.night.following import Follower
+        from qw_bluesky.display.pages.report import render
         from qw_bluesky.files import whole_number
-
-        def campaign(name: Any) -> list[Entry]:
-            return self.entries(campaign=name)
 
         page, figures = Path(path).expanduser(), whole_number("figures", figures)
         if page.suffix.lower() not in (".html", ".htm"):
             raise ValueError(f"{page}: a report's name must end in .html.")
-        if not filters:
-            # The margin covers the rounding of a time to microseconds.
-            filters = {"since": night.beginning(self._require({"last": 1})[0][0], campaign) - 1e-3}
-        found = self._require(filters)
-        entries, files = [entry for entry, _ in found], {entry.uid: f for entry, f in found}
-        summary = night.summarize(entries, campaign)
+        self._require(filters | {"last": 1})
+        night = Follower(self._journal).night(filters)
         with replacing(page) as draft:
-            text = render(entries, lambda e: Record(files[e.uid].documents()), summary, figures)
+            text = render(night, lambda entry: self[entry.uid], figures)
             draft.write_text(text, encoding="utf-8", errors="backslashreplace")
-        return {"file": str(page)} | summary
+        return {"file": str(page)} | night.summary
 
     def __repr__(self) -> str:
         heading = f"Runs in {self._journal.folder.parent}: {len(self)}"
@@ -295,7 +339,7 @@ class Runs:
         points = []
         for entry, file in found:
             if series.is_series(entry):
-                points += series.points(entry, Record(file.documents()))
+                points += series.Course(file.documents()).points(entry)
             else:
                 points.append(series.point(entry))
         return points
@@ -306,13 +350,15 @@ class Runs:
             start = self._bench.start_metadata()
             return bench_key(start), start
         ((latest, _),) = self._require(chosen | {"last": 1})
+        if is_imported(latest.start) and not chosen:  # a sheet comes from no bench, if there is one
+            latest = next((e for e in self.entries() if not is_imported(e.start)), latest)
         return latest.bench_key, latest.start
 
 
 def _readable(files: Iterable[RunFile]) -> Iterator[Run]:
     for file in files:
         try:
-            yield Run(file.documents())
+            yield Run(file.documents(), file)
         except (ValueError, OSError) as error:
             log.warning("Run %d is left out: %s", file.scan_id, error)
 

@@ -13,6 +13,7 @@ from qw_bluesky.archive.catalog.shared import SharedCatalog
 from qw_bluesky.archive.catalog.uploader import Uploader
 from qw_bluesky.archive.index import Index
 from qw_bluesky.archive.journal import Journal, data_folder
+from qw_bluesky.devices.sim.snapshots import snapshot
 from qw_bluesky.lab.assembly import assemble
 from qw_bluesky.lab.calibrations import restore_calibration
 from qw_bluesky.lab.campaigns import LabLedger
@@ -36,6 +37,8 @@ class Lab:
     ----------
     profile, data_dir, server
         As for `open_lab`, but the profile has been read.
+    as_of
+        Use the calibration and the delay of this Unix time, and not the latest.
 
     Attributes
     ----------
@@ -51,7 +54,12 @@ class Lab:
     """
 
     def __init__(
-        self, profile: Profile, data_dir: str | os.PathLike[str] | None, server: str | None = None
+        self,
+        profile: Profile,
+        data_dir: str | os.PathLike[str] | None,
+        server: str | None = None,
+        *,
+        as_of: float | None = None,
     ) -> None:
         self.profile, self.data_dir = profile, data_folder(data_dir)
         shared = Server.chosen(server)
@@ -66,8 +74,8 @@ class Lab:
             journal.prepare()
             journal.when_stored.append(Index(journal).add)
             self.runs = Runs(journal, self.bench)
-            restore_calibration(self.bench, self.runs)
-            restore_delay(self.bench, self.runs)
+            restore_calibration(self.bench, self.runs, as_of)
+            restore_delay(self.bench, self.runs, as_of)
             self._catalog = tiled_copy(self.data_dir, shared)
             storage.callback(self._catalog.close)
             uploader = Uploader(self._catalog) if isinstance(self._catalog, SharedCatalog) else None
@@ -168,7 +176,11 @@ class Lab:
         per_call, from_plan, *others = md.maps
         declared = self._link.take_declared()
         if declared and "bench" in from_plan:
-            return {**md, **with_user_metadata(from_plan, per_call)}
+            start = {**md, **with_user_metadata(from_plan, per_call)}
+            if self.twin and start.get("noise_seed") == self.twin.noise_seed:  # it is our bench
+                state = snapshot(self.twin, self.bench.axes)
+                start["bench"] = start["bench"] | {"twin_state": state}
+            return start
         ours = bench_metadata(self.bench)
         simulated = ours["simulated"] or md.get("simulated") is True
         return {**ours, **md, "simulated": simulated, "scan_id": others[-1]["scan_id"]}

@@ -68,7 +68,7 @@ def _ours(name: str, *plans: str, **parts: Callable[..., Any]) -> Kind:
 _BUILT_IN = [
     _ours("scan", "train_and_measure", "measure"),
     _ours("paper", "reproduce_paper", rows=_display("paper:rows")),
-    _ours("hold", "hold"),
+    _ours("hold", "hold", summary=_display("hold:summary")),
     _ours("calibration", "calibrate"),
     _ours("commission", "commission", summary=_display("commission:summary")),
     _ours("visibility", "measure_visibility", rows=_display("visibility:rows")),

@@ -37,6 +37,9 @@ class Target:
 
 def resolve_target(target: TargetLike, steps: int | None = None) -> Target:
     """The probabilities that `target` stands for. Weights set `steps` when it is None."""
+    if isinstance(target, Target):  # a stored run's, which is not normalised a second time
+        resolve_target(target.probabilities, steps)
+        return target
     if steps is not None:
         steps = whole_number("steps", steps, least=1, most=MAX_STEPS)
     name, weights = _weights(target, steps)

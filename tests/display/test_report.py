@@ -1,31 +1,16 @@
 import html
 import json
-import os
 import re
-import shutil
-import subprocess
 from pathlib import Path
 
 import pytest
+from browser import CHROMIUM, browser
 
 from qw_bluesky import open_lab, open_runs
-from qw_bluesky.archive.night import cause
+from qw_bluesky.archive.night.series import cause
 from qw_bluesky.plans import campaign, hold, measure_g2
 
 TEXT = """</title></td><script>document.title="ran"</script><img src=x> $\\frac{ {{ 7*7 }} 量"""
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-# The page allows no script, so one outside it looks in.
-PROBE = """<iframe src="report.html" width="1200" onload="
-const page = this.contentDocument, all = query => [...page.querySelectorAll(query)];
-document.body.textContent = JSON.stringify({
-    title: page.title,
-    text: page.body.innerText,
-    scripts: all('script').length,
-    widths: all('img').map(image => image.naturalWidth),
-    sketches: all('#runs .bars').map(path => path.getBBox().height),
-    lost: all('a').filter(a => !page.getElementById(a.hash.slice(1))).length,
-    overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
-})"></iframe>"""
 
 
 @pytest.fixture(scope="module")
@@ -52,6 +37,7 @@ def night(tmp_path_factory):
         lab.RE(measure_g2(count_time=0.05))
         lab.RE(hold("binomial", duration_h=0.1, refine=0), {"event": block_one_check})
     runs = open_runs(folder)
+    runs[2].note(f"Remark: {TEXT}", tag="<b>")
     return runs, runs.report(folder / "report.html")
 
 
@@ -88,31 +74,38 @@ def test_a_limit_on_figures_keeps_the_worst_run_and_says_so(night, qw):
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
-def test_a_browser_shows_it(night, tmp_path):
+def test_a_browser_shows_it(night):
     runs, summary = night
-    shutil.copy(summary["file"], tmp_path)
-    (tmp_path / "probe.html").write_text(PROBE)
-    flags = [
-        *("--headless", "--disable-gpu", "--disable-dev-shm-usage", "--dump-dom"),
-        *("--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND"),
-        *("--allow-file-access-from-files", f"--user-data-dir={tmp_path / 'browser'}"),
-    ]
-    if os.geteuid() == 0:  # Chromium's sandbox refuses to start as root
-        flags.append("--no-sandbox")
-    command = [CHROMIUM, *flags, (tmp_path / "probe.html").as_uri()]
-    dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=240).stdout
-    seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dom, re.DOTALL)[1]))
-    assert seen["title"].startswith(TEXT)
-    assert seen["title"].endswith("[SIMULATED]")
-    for text in (
-        f"note: {TEXT}",
-        "2 of 3 jobs done. Failed: job 2.",
-        f"2 runs failed: {runs[3].stop['reason']}",
-        "Ridden out 1 time: No light",
-        f"{runs[1].fidelity:.4f}",
-        "g2(0) {g2_0:.4f} +/- {g2_0_error:.4f}".format(**runs[5].result),
-    ):
-        assert text in seen["text"]
-    assert [width > 1000 for width in seen["widths"]] == [True] * 5  # the trend and four runs
-    assert [height > 20 for height in seen["sketches"]] == [True] * 3
-    assert (seen["scripts"], seen["lost"], seen["overflow"]) == (0, 0, 0)
+    with browser() as open_page:
+        page = open_page(Path(summary["file"]).as_uri(), 1200)
+
+        def of_each(query, what):
+            return page(f"[...document.querySelectorAll('{query}')].map(each => {what})")
+
+        assert page("document.title").startswith(TEXT)
+        assert page("document.title").endswith("[SIMULATED]")
+        for text in (
+            f"note: {TEXT}",
+            f"Remark: {TEXT}",
+            "2 of 3 jobs done. Failed: job 2.",
+            f"2 runs failed: {runs[3].stop['reason']}",
+            "Ridden out 1 time: No light",
+            f"{runs[1].fidelity:.4f}",
+            "g2(0) {g2_0:.4f} +/- {g2_0_error:.4f}".format(**runs[5].result),
+        ):
+            assert text in page.text
+        assert of_each("img", "each.naturalWidth > 1000") == [True] * 4
+        assert of_each("#runs .bars", "each.getBBox().height > 90") == [True] * 3
+        assert of_each("#trend .faults, #trend .failures", "each.getBBox().height") == [100] * 4
+        assert all(of_each("a", "!!document.getElementById(each.hash.slice(1))"))
+        assert (of_each("script", "1"), page.overflow) == ([], 0)
+
+
+def test_the_lowest_fidelity_of_a_night_is_that_of_its_worst_check(lab):
+    lab.twin.schedule("slip", mount="hwp_1_0", angle_deg=5, start_s=200, duration_s=200)
+    result = lab.RE(hold("gaussian", duration_h=0.25, refine=1, count_time=2)).plan_result
+    lab.runs.report("page.html", figures=0)
+    row = Path("page.html").read_text().partition("lowest fidelity")[2]
+    assert result["lowest_fidelity"] < 0.95 < result["fidelity"]
+    assert re.search(r">(0\.\d{4})<", row)[1] == f"{result['lowest_fidelity']:.4f}"
+    assert f"<td>{result['checks']}<td>" in row

@@ -11,11 +11,14 @@ from pathlib import Path
 import pytest
 from bluesky.simulators import summarize_plan
 from bluesky.utils import RunEngineInterrupted
+from browser import wait_for
+from filelock import FileLock
 from helpers import twin_bench
 
 from qw_bluesky import CoinTable, open_lab
 from qw_bluesky.archive.journal import StorageError
 from qw_bluesky.archive.run_file import RunWriter
+from qw_bluesky.devices.drivers.kit import instrument
 from qw_bluesky.lab import webhook
 from qw_bluesky.lab.profile import load_profile
 from qw_bluesky.lab.rehearsal import list_jobs
@@ -249,21 +252,32 @@ def test_the_listing_tells_states_and_times_that_come_true(lab):
     run(lab, "jobs: [{target: uniform}]")
     Path(FILE).write_text("jobs: [{target: uniform}, {target: gaussian, refine: 2, repeat: 2}]")
     before_s = lab.bench.clock.time()
-    listing = list_jobs(lab, FILE, again=False, retry_failed=False, until=None)
+    listing = list_jobs(lab.profile, lab.runs, FILE)
     assert [job["state"] for job in listing["jobs"]] == ["done", "to do", "to do"]
     assert (lab.bench.clock.time(), len(lab.runs)) == (before_s, 1)
     run(lab)
     assert listing["estimated_s"] == pytest.approx(lab.bench.clock.time() - before_s, rel=0.4)
 
 
-def test_a_real_benchs_times_follow_the_count_rate_that_it_last_gave():
+def test_a_busy_benchs_times_follow_the_count_rate_that_it_last_gave(monkeypatch):
     Path(FILE).write_text(
         "jobs: [{target: uniform, refine: 1}, {plan: measure_g2, count_time: 900}]"
     )
     with Lab(load_profile("sim", steps=2, noise_seed=1, pair_rate_hz=5e5), None) as lab:
         took_s = lab.RE(train_and_measure("uniform", refine=1)).plan_result["bench_s"]
-        lab.profile = lab.profile.model_copy(update={"twin": None})
-        listing = list_jobs(lab, FILE, again=False, retry_failed=False, until=None)
+    real = {
+        "name": "sim",
+        "steps": 2,
+        "simulated": True,
+        "counter": {"driver": "tdc1", "port": "x"},
+    }
+    real |= {part: {"driver": "manual"} for part in ("plates", "awp", "stage")}
+    Path("real.json").write_text(json.dumps(real))
+    holder = FileLock("held.lock")  # another process has it, so no port is opened
+    monkeypatch.setattr(instrument, "FileLock", lambda *_, **__: FileLock("held.lock", timeout=0))
+    with holder:
+        listing = list_jobs(load_profile("real.json"), lab.runs, FILE)
+    assert listing["bench_in_use"]
     assert took_s > 150  # the usual twin takes under half of that
     assert [job["estimated_s"] for job in listing["jobs"]] == pytest.approx([took_s, 900], rel=0.3)
 
@@ -278,7 +292,7 @@ def server(monkeypatch):
             made.posts.append((self.path, self.headers["Authorization"], json.loads(body)))
             made.ready.wait()
             with contextlib.suppress(OSError):
-                self.send_response(made.status)
+                self.send_response(made.failures.pop() if made.failures else made.status)
                 self.send_header("Location", "/elsewhere")
                 self.end_headers()
 
@@ -286,8 +300,9 @@ def server(monkeypatch):
             pass
 
     monkeypatch.setenv("no_proxy", "*")
+    monkeypatch.setattr(webhook, "RETRY_WAITS_S", (0.01,) * 4)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler) as made:
-        made.posts, made.status, made.ready = [], 204, threading.Event()
+        made.posts, made.failures, made.status, made.ready = [], [], 204, threading.Event()
         made.url = f"http://me:s3cret@127.0.0.1:{made.server_port}/hook/s3cret"
         made.ready.set()
         threading.Thread(target=made.serve_forever, args=(0.01,)).start()
@@ -314,6 +329,40 @@ def test_the_webhook_hears_of_trouble_and_the_end(lab, server):
         assert "SIMULATED" in post["text"]
         assert "<" not in post["text"]
     assert b"s3cret" not in everything_written(lab)
+
+
+def test_the_webhook_tries_again_and_has_a_heartbeat(lab, server):
+    def events():
+        return [post[2]["event"] for post in server.posts]
+
+    server.failures = [503, 429]
+    lab.twin.schedule("dropout", duration_s=5)
+    lab.RE.subscribe(
+        lambda *_: len(lab.runs) > 1 and wait_for(lambda: "heartbeat" in events()), "stop"
+    )
+    limits = "retries: 1\nretry_wait_s: 9\nsource_wait_s: 0\nheartbeat_s: 1"
+    run(lab, f"{limits}\nwebhook: {server.url}\njobs: [{{target: uniform}}]")
+    assert [event for event in events() if event != "heartbeat"] == ["retry"] * 3 + ["end"]
+    assert "0 of 1 jobs done" in server.posts[events().index("heartbeat")][2]["text"]
+    with pytest.raises(ValueError, match="needs a webhook"):
+        run(lab, "heartbeat_s: 60\n" + JOBS)
+
+
+def test_a_campaign_stops_after_its_job_when_asked_and_tells_of_a_changed_file(lab, qw):
+    def meddle(name, start):
+        if start["campaign"]["job"] == 0:
+            Path(FILE).write_text("half an edit: [")
+        else:
+            said.extend([qw("campaign", FILE, "--stop"), " ".join(qw("status").split())])
+
+    said, token = [], lab.RE.subscribe(meddle, "start")
+    assert (run(lab, JOBS)["status"], stored(lab)) == ("stopped", done(0, 1))
+    assert "will stop after its present job" in said[1]
+    assert "night.yaml has changed" in said[1]
+    assert "night.yaml has changed" in lab.campaigns.log_path("night").read_text()
+    assert "No campaign" in qw("campaign", FILE, "--stop", status=2)
+    lab.RE.unsubscribe(token)
+    assert (run(lab, JOBS)["status"], stored(lab)) == ("finished", done(0, 1, 2))
 
 
 @pytest.mark.parametrize("status", [500, 302, None])
@@ -365,7 +414,7 @@ def test_a_job_can_deliver_random_numbers_and_a_rehearsal_writes_none():
     job = "{plan: generate, target: uniform, count: 500, refine: 0, tolerance: 0.2"
     Path("sub/night.yaml").write_text(f"jobs: [{job}, sweep: {{output: [a.bin, b.bin]}}}}]")
     with open_lab("array", seed=1, steps=1) as lab:
-        list_jobs(lab, "sub/night.yaml", again=False, retry_failed=False, until=None)
+        list_jobs(lab.profile, lab.runs, "sub/night.yaml")
         assert not list(Path().rglob("*.bin"))
         assert lab.RE(campaign("sub/night.yaml")).plan_result["done"] == 2
         assert [len(Path("sub", name).read_bytes()) for name in ("a.bin", "b.bin")] == [500, 500]

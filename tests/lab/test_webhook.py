@@ -9,6 +9,7 @@ from qw_bluesky.lab.webhook import Webhook
 
 def test_the_url_stays_out_of_httpxs_log_and_other_urls_stay_in(monkeypatch, caplog):
     monkeypatch.setenv("no_proxy", "*")
+    monkeypatch.setattr("qw_bluesky.lab.webhook.RETRY_WAITS_S", ())
     caplog.set_level(logging.DEBUG)
     complaints = []
     with http.server.HTTPServer(("127.0.0.1", 0), http.server.BaseHTTPRequestHandler) as server:

@@ -78,6 +78,10 @@ class ConnectError(DeviceError, ValueError):
     """An instrument is not where the options say, or is taken."""
 
 
+class InUseError(ConnectError):
+    """Another process has the instrument."""
+
+
 class Instrument:
     """Connects when it is made, and runs a driver's blocking methods off the RunEngine's thread.
 
@@ -171,7 +175,7 @@ def claim(key: str, what: str) -> Iterator[None]:
     try:
         lock.acquire()
     except Timeout:
-        raise ConnectError(
+        raise InUseError(
             f"{what} is in use by another process. Close that program or lab first."
         ) from None
     except OSError as error:

@@ -25,6 +25,11 @@ def text(result: HoldResult) -> str:
     ).rstrip()
 
 
+def summary(result: HoldResult) -> str:
+    lowest = f"lowest {result['lowest_fidelity']:.4f} in {result['checks']} checks"
+    return f"fidelity {result['fidelity']:.4f}, {lowest}"
+
+
 def panels(result: HoldResult, streams: Streams) -> Panels:
     night: Panels = {"night": partial(_draw_night, streams=streams)}
     return night | distribution_panels(result, "Last scan: ")

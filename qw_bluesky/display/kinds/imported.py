@@ -2,7 +2,7 @@
 
 from qw_bluesky.display.kinds import scan
 from qw_bluesky.display.panels import Panels
-from qw_bluesky.display.text import grid, position_text, printable
+from qw_bluesky.display.text import distribution_text, grid, position_text, printable
 from qw_bluesky.results.kinds import Streams
 from qw_bluesky.results.summary import table_of
 from qw_bluesky.results.types import ImportedResult
@@ -12,7 +12,7 @@ def text(result: ImportedResult) -> str:
     lines = [
         f"Imported from {printable(result['file'])} (SHA-256 {result['sha256'][:12]}).",
         "",
-        scan.distribution_text(result),
+        distribution_text(result),
         *map(printable, result["notes"]),
     ]
     if "next_angles_deg" in result:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qw_bluesky.display.panels import BLUE, RED, Panels, distribution_panels, legend, whole_ticks
-from qw_bluesky.display.text import cost_text, fidelity_text, grid, position_text, table_text
-from qw_bluesky.results.kinds import Row, Streams, mode_rows
+from qw_bluesky.display.text import cost_text, distribution_text, table_text
+from qw_bluesky.results.kinds import Row, Streams
 from qw_bluesky.results.summary import table_of
 from qw_bluesky.results.types import ScanResult
 from qw_bluesky.walk.arrays import Floats
@@ -17,27 +17,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FLOOR = 1e-6  # an exact table has no place on a logarithmic axis
-
-
-def distribution_text(result: ScanResult) -> str:
-    rows = [
-        (
-            position_text(m["x"]),
-            f"{m['target']:.4f}",
-            f"{m['measured']:.4f} +/- {m['error']:.4f}",
-            m["counts"],
-        )
-        for m in mode_rows(result)
-    ]
-    lines = [
-        grid(["x", "target", "measured", "counts"], rows),
-        "",
-        f"Fidelity {fidelity_text(result)}",
-        f"The interval covers {result['interval_covers']}.",
-        f"Classical fidelity {result['classical_fidelity']:.6f}, "
-        f"total variation {result['total_variation']:.4f}",
-    ]
-    return "\n".join(lines)
 
 
 def text(result: ScanResult) -> str:

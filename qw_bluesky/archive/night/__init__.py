@@ -1,0 +1,1 @@
+"""A stretch of runs as a whole, while they are being taken or afterwards."""

@@ -1,0 +1,1 @@
+"""The morning's page and the dashboard, which share their templates."""
