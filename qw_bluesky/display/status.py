@@ -91,7 +91,7 @@ class Status:
         lines = [self.freshness()[1]]
         lines += [f"{headline(entry.start)}: {how.text}" for entry, how in self.running]
         for live in self.campaigns:
-            lines += [f"Campaign {live.name!r}: {live.says}", *campaign_remarks(live)]
+            lines += [f"Campaign {live.name!r} last said: {live.says}", *campaign_remarks(live)]
         if latest := night.latest_scanned:
             lines.append(
                 "Latest scan: fidelity {fidelity:.4f} (95 %: {fidelity_low:.4f} to "

@@ -110,7 +110,8 @@ class LabLedger(Ledger):
         self._write(text if event != "start" else f"{text} starts.")
         self._heard[event] += 1
         if self._files:
-            self._files.publish(self._file, self._digest, text, progress.upcoming(_JOBS_FORETOLD))
+            says = f"{self._now():%H:%M} {text}"
+            self._files.publish(self._file, self._digest, says, progress.upcoming(_JOBS_FORETOLD))
         if self._webhook:
             self._post(self._webhook, event, text, progress)
         if self.display:
@@ -152,12 +153,14 @@ class LabLedger(Ledger):
         self._write(text)
         log.warning(text)
 
+    def _now(self) -> datetime.datetime:
+        return datetime.datetime.fromtimestamp(self._bench.clock.time()).astimezone()
+
     def _write(self, text: str) -> None:
-        now = datetime.datetime.fromtimestamp(self._bench.clock.time()).astimezone()
         if self._log:
             # A full disk is the journal's to report.
             with contextlib.suppress(OSError), self._log.open("a", encoding="utf-8") as file:
-                file.write(f"{now.isoformat(' ', 'seconds')}  {text}\n")
+                file.write(f"{self._now().isoformat(' ', 'seconds')}  {text}\n")
 
 
 def stored_attempts(runs: Runs, campaign: Campaign, bench: Row) -> list[Attempt]:

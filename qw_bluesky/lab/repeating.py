@@ -23,7 +23,7 @@ from qw_bluesky.walk.table import CoinTable
 from qw_bluesky.walk.targets import Target
 
 # What plans put beside the user's metadata, and will put there again.
-_PLANS_OWN = ("way", "pseudo_random", "exact")
+_PLANS_OWN = ("way", "pseudo_random")
 
 
 def lab_for(run: Run, profile: str | None, data_dir: Path | None) -> Lab:
