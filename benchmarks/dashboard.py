@@ -78,7 +78,7 @@ def update_cost(folder):
             before = page.news({})["version"]
             for document in documents[ends[turn] : ends[turn + 1]]:
                 writer.write(*document)
-            time.sleep(0.2)
+            time.sleep(0.5)  # it rests between two readings
             began = time.process_time()
             assert page.news({})["version"] != before
             times.append(time.process_time() - began)

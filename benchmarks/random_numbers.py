@@ -1,12 +1,10 @@
-"""The figures of docs/random-numbers.md. All of their data is simulated.
+"""The figures of the random numbers in docs/performance.md. All of their data is simulated.
 
-Name sections to run only those. `healthy` is run only when named.
+Name sections to run only those.
 """
 
 import functools
-import json
 import logging
-import resource
 import subprocess
 import sys
 import tempfile
@@ -14,19 +12,25 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 from bluesky import RunEngine
-from scipy.stats import chi2_contingency
+from scipy import stats
 
-from qw_bluesky import open_lab, total_variation
+from qw_bluesky import random_values, total_variation
 from qw_bluesky.entropy import HealthError, toeplitz_hash
 from qw_bluesky.entropy.delivery import Delivery
 from qw_bluesky.entropy.diagnosis import Counts
+from qw_bluesky.entropy.extraction import BLOCK
 from qw_bluesky.entropy.source import Source
 from qw_bluesky.lab.assembly import assemble
 from qw_bluesky.lab.profile import load_profile
+from qw_bluesky.lab.session import Lab
 from qw_bluesky.plans import generate
 
 WAYS = {"overlay": "sim", "array": "array"}
+#: Good collection, so that the twin draws few clicks for each symbol.
+BRIGHT = {"herald_efficiency": 0.8, "signal_efficiency": 0.8, "pair_rate_hz": 6e5}
+SEED = np.random.default_rng(1).bytes(2**17)
 STILL = {"power_drift": 0, "phase_drift_rad": 0}
 
 
@@ -63,7 +67,7 @@ def symbols():
                 f"| {way} | {target} | {dead_ns} ns "
                 f"| {total_variation(twin.true_distribution(), np.bincount(found)):.4f} "
                 f"| {total_variation(np.bincount(found), result['target']):.4f} "
-                f"| {chi2_contingency(pairs).pvalue:.2f} | {result['min_entropy']:.2f} bits "
+                f"| {stats.chi2_contingency(pairs).pvalue:.2f} | {result['min_entropy']:.2f} bits "
                 f"| {result['symbols_hz']:,.0f} |"
             )
 
@@ -91,10 +95,9 @@ def faults():
 
 
 def outside_tests():
-    seed = np.random.default_rng(1).bytes(2**17)
     for way, profile in WAYS.items():
         bench, _ = twin_bench(profile)
-        bits, _ = run(bench, "uniform", 20_000_032, format="bits", extractor_seed=seed)
+        bits, _ = run(bench, "uniform", 20_000_032, format="bits", extractor_seed=SEED)
         print(f"{way}:")
         for tool in "ent", "rngtest":
             done = subprocess.run([tool], input=bits.tobytes(), capture_output=True)
@@ -128,9 +131,9 @@ def extraction():
         )
 
 
-def tags_to_bits():
+def from_tags():
     """Everything after the counter, on tags made beforehand."""
-    print("| Way | Efficiency | Clicks/s | Times a source of 10^6/s |\n|---|---|---|---|")
+    print("| Way | Efficiency | To bits | To exact symbols |\n|---|---|---|---|")
     for way, profile in WAYS.items():
         for efficiency in 0.15, 0.8:
             light = {"herald_efficiency": efficiency, "signal_efficiency": efficiency}
@@ -145,49 +148,103 @@ def tags_to_bits():
                 counts += [(*row, 2, 3) for row in np.broadcast(*twin.count_each(0, 2, 3))]
             usual = Counts(*np.array(counts, float).T)
 
-            def job(tags=tags, usual=usual, target=target, array=way == "array"):
-                delivery = Delivery(target, 10**12, "bits", len, tolerance=0.02, error=1e-20)
+            def job(format, tags=tags, usual=usual, target=target, array=way == "array"):
+                options = {"tolerance": 0.02, "error": 1e-20, "exact": format == "symbols"}
+                delivery = Delivery(target, None, format, len, **options)
                 source = Source(delivery, target, usual, array=array, dead_time_ns=22)
-                for _ in range(3):
-                    source.feed([source.read(gate, 3) for gate in tags], usual)
+                gates = [source.read(gate, 3) for gate in tags]
+                source.check(gates, usual)
+                source.feed(gates, usual)
                 assert delivery.delivered > 10**5
 
-            rate = 3 * sum(len(gate.channels) for gate in tags) / best_cpu_s(job, repeats=3)[0]
-            print(f"| {way} | {efficiency} | {rate / 1e6:.0f} million | {rate / 1e6:.0f} |")
+            jobs = (functools.partial(job, format) for format in ("bits", "symbols"))
+            rates = sum(len(gate.channels) for gate in tags) / best_cpu_s(*jobs, repeats=3) / 1e6
+            print(f"| {way} | {efficiency} | {rates[0]:.0f} million | {rates[1]:.0f} million |")
 
 
-def long_run(profile, count):
-    """A lab's whole run without drift, in a process of its own."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "still.json")
-        path.write_text(load_profile(profile, **STILL).model_dump_json(exclude_none=True))
-        with open_lab(path, folder, seed=1) as lab:
-            result = lab.RE(generate("uniform", int(count), output=len)).plan_result
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(json.dumps(result | {"peak_mb": peak / (2**20 if sys.platform == "darwin" else 2**10)}))
+def kept():
+    """Exact symbols a second of bench time, over raw ones, on a refined bench."""
+    for way, profile in WAYS.items():
+        for target in "uniform", "gaussian":
+            raw, exact = (
+                run(twin_bench(profile, **BRIGHT)[0], target, 10**7, exact=choice)[1]
+                for choice in (False, True)
+            )
+            print(
+                f"{way}, {target}: {exact['delivered_hz'] / raw['delivered_hz']:.1%} of the rate, "
+                f"with {exact['exact']['relabelled_share']:.2%} relabelled"
+            )
 
 
-def memory(profile="array", counts=(10**7, 10**8)):
-    for count in counts:
-        command = [sys.executable, __file__, "long_run", profile, str(count)]
-        result = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-        print(
-            f"{result['way']}: {result['delivered']:.0e} symbols and no alarm, at most "
-            f"{result['peak_mb']:.0f} MB, total variation {result['achieved_total_variation']:.4f}"
-            f", independence p = {result['health']['independence_p']:.2f}"
+class Fit:
+    """Chi-square tests of a stream of blocks against a target."""
+
+    def __init__(self, target):
+        self.target, self.pairs, self.each = np.array(target), np.zeros(25, int), []
+
+    def __call__(self, data):
+        block = np.frombuffer(data, np.uint8)
+        self.pairs += np.bincount(5 * block[::2] + block[1::2], minlength=25)
+        if len(block) == BLOCK:
+            self.each.append(stats.chisquare(np.bincount(block), BLOCK * self.target).pvalue)
+
+    def __str__(self):
+        table = self.pairs.reshape(5, 5)
+        singles, due = table.sum(0) + table.sum(1), np.outer(self.target, self.target).ravel()
+        return (
+            f"p = {stats.chisquare(singles, singles.sum() * self.target).pvalue:.2g} for symbols, "
+            f"{stats.chisquare(self.pairs, self.pairs.sum() * due).pvalue:.2g} for pairs, and "
+            f"{stats.kstest(self.each, 'uniform').pvalue:.2g} that the blocks' are uniform"
         )
 
 
-def healthy():
-    """10^8 symbols by overlay too, which takes the twin 5 x 10^9 clicks."""
-    memory("sim")
+def exactness():
+    """10^8 symbols from twins that drift four times as fast as usual."""
+    target = np.array([1, 4, 6, 4, 1]) / 16
+    for profile, exact in ("sim", False), ("array", False), ("sim", True), ("array", True):
+        bench, twin = twin_bench(profile, **BRIGHT)
+        twin.drift_faster(4)
+        options = {"exact": True, "extractor_seed": SEED} if exact else {}
+        plan = generate(target, 10**8, output=(fit := Fit(target)), bench=bench, **options)
+        result = RunEngine(call_returns_result=True)(plan).plan_result
+        print(f"{result['way']}, {'exact' if exact else 'raw'}: no alarm, {fit}")
+        print("  ", {key: result.get(key) for key in ("achieved_total_variation", "exact")})
+
+
+def values():
+    profile = load_profile("array", seed=1, noise_seed=1, **BRIGHT)
+    with tempfile.TemporaryDirectory() as folder, Lab(profile, folder) as lab:
+        logging.disable(logging.WARNING)
+        normal = random_values(lab, stats.norm(), 10**6, extractor_seed=SEED)
+        counts = random_values(lab, stats.poisson(4), 10**6, extractor_seed=SEED)
+    due = 10**6 * np.append(stats.poisson(4).pmf(range(15)), stats.poisson(4).sf(14))
+    print(f"normal: Kolmogorov-Smirnov p = {stats.kstest(normal, 'norm').pvalue:.2f}")
+    print(
+        f"Poisson: chi-square p = {stats.chisquare(np.bincount(counts.clip(max=15)), due)[1]:.2f}"
+    )
+
+
+def night():
+    """Twelve hours on `sim` with a hundredth of its light, and 20 minutes without the source."""
+    profile = load_profile("sim", seed=1, noise_seed=1, pair_rate_hz=5.2e4)
+    with tempfile.TemporaryDirectory() as folder, Lab(profile, folder) as lab:
+        lab.twin.schedule("dropout", start_s=5 * 3600, duration_s=1200)
+        memory = {}
+
+        def write(_):
+            hour = int(lab.twin.clock.elapsed_s() / 3600)
+            memory[hour] = round(psutil.Process().memory_info().rss / 1e6)
+
+        result = lab.RE(generate("gaussian", duration_h=12, output=write, goal=0.99)).plan_result
+        size = sum(file.stat().st_size for file in Path(folder).glob("journal/*.jsonl"))
+        print({key: result[key] for key in ("delivered", "alarm", "drift_corrections", "bench_s")})
+        print(
+            f"{lab.runs[-1].streams['dropouts']}\nJournal {size / 1e6:.2f} MB. MB by hour: {memory}"
+        )
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["long_run"]:
-        long_run(*sys.argv[2:])
-    else:
-        usual = ["symbols", "faults", "outside_tests", "extraction", "tags_to_bits", "memory"]
-        for section in sys.argv[1:] or usual:
-            globals()[section]()
-            print(flush=True)
+    usual = "symbols faults outside_tests extraction from_tags kept exactness values night"
+    for section in sys.argv[1:] or usual.split():
+        globals()[section]()
+        print(flush=True)

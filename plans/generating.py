@@ -1,6 +1,7 @@
 """Deliver random numbers."""
 
 import contextlib
+import math
 from typing import Any
 
 import bluesky.plan_stubs as bps
@@ -11,20 +12,21 @@ from bluesky.utils import IllegalMessageSequence, MsgGenerator
 from qw_bluesky.analysis.estimate import Count, NoLightError, no_light_text
 from qw_bluesky.devices.abilities import check_tagging
 from qw_bluesky.devices.bench import Bench
+from qw_bluesky.entropy.alarms import HealthError
 from qw_bluesky.entropy.delivery import Delivery
 from qw_bluesky.entropy.diagnosis import Counts, detector_fault
 from qw_bluesky.entropy.extraction import read_seed
-from qw_bluesky.entropy.health import HealthError
-from qw_bluesky.entropy.output import Sink
+from qw_bluesky.entropy.output import Sink, stopped_text
 from qw_bluesky.entropy.source import Source
 from qw_bluesky.entropy.symbols import dead_time_gain
+from qw_bluesky.files import positive
 from qw_bluesky.plans.core.context import find_bench
 from qw_bluesky.plans.core.counting import Detectors
 from qw_bluesky.plans.core.events import save_values
 from qw_bluesky.plans.core.metadata import Metadata
 from qw_bluesky.plans.core.recording import Outcome, Recorder
 from qw_bluesky.plans.core.recovery import Recovery
-from qw_bluesky.plans.core.tagging import deliver, save_numbers, take_round
+from qw_bluesky.plans.core.tagging import Rounds, save_numbers, take_round
 from qw_bluesky.plans.core.tuning import Start, Tuning
 from qw_bluesky.results.summary import encode_outcome
 from qw_bluesky.results.types import (
@@ -35,16 +37,20 @@ from qw_bluesky.training.trainers import TrainingOptions
 from qw_bluesky.walk.polarization import PolarizationLike
 from qw_bluesky.walk.targets import TargetLike
 
+_TOLERANCE, _EXACT_TOLERANCE = 0.02, 0.25
+
 
 def generate(
     target: TargetLike,
-    count: float,
+    count: float | None = None,
     *,
     output: object = None,
     format: str = "symbols",
+    exact: bool = False,
+    duration_h: float | None = None,
     goal: float | None = 0.995,
     refine: int | None = None,
-    tolerance: float = 0.02,
+    tolerance: float | None = None,
     error: float = 1e-20,
     extractor_seed: Any = None,
     store_numbers: bool = False,
@@ -53,6 +59,7 @@ def generate(
     polarization: PolarizationLike | None = None,
     method: str = "gradient",
     start: Start | None = None,
+    source_wait_s: float = 1800,
     detectors: Detectors | None = None,
     recovery: Recovery | None = None,
     bench: Bench | None = None,
@@ -64,25 +71,29 @@ def generate(
     records from each mode are overlaid, and the randomness lies in emission and detection times.
     A twin's numbers are pseudo-random, and its seed reproduces them.
 
-    A failed check raises a `HealthError` before the failing block is written.
+    A failed check raises a `HealthError` before the failing block is written. Drift is corrected
+    between rounds of gates, and nothing is written while the source is away.
 
     Parameters
     ----------
     target, count_time, polarization, method, start, detectors, recovery, bench, md
-        As for `train_and_measure`. Once numbers flow, every fault is an alarm.
-    count
-        How many symbols, or bits.
+        As for `train_and_measure`. Once numbers flow, every fault but a dropout is an alarm.
+    count, duration_h
+        How many symbols or bits, and for how many hours at most. With neither, it goes on until it
+        is stopped.
     output
         A path, for a file that only its owner can read; an open binary file; or a function, which
         is called with the bytes of each block.
     format
         ``"symbols"``: the mode's index, one a byte. ``"text"``: positions, one a line.
         ``"bits"``: uniform, eight a byte, with zeros to fill the last.
+    exact
+        Relabel a few symbols, so that all follow the target whatever error the bench has left.
     goal, refine
-        The fidelity to refine to, and the most corrections. ``refine=0`` makes none.
+        The fidelity to refine to, and the most corrections. ``refine=0`` makes none, then or later.
     tolerance
-        Raise an alarm when the symbols are confidently further than this from the target, in
-        total variation.
+        Raise an alarm when the raw symbols are confidently further than this from the target, in
+        total variation. By default 0.02, or 0.25 for exact output.
     error
         How far the bits of each block may be from uniform, in total variation.
     extractor_seed
@@ -90,12 +101,15 @@ def generate(
         By default the operating system's.
     store_numbers, store_tags
         Put the output, or the time tags that reveal it, into the run's documents.
+    source_wait_s
+        Once numbers flow, how long the source may be away before that is an alarm.
 
     Returns
     -------
     dict
         That of `train_and_measure`, with ``way, pseudo_random, delivered, achieved,
-        achieved_total_variation, min_entropy, noise_share, health``, rates, and no numbers.
+        achieved_total_variation, min_entropy, noise_share, health``, rates, and no numbers. Under
+        ``exact`` are its ``error`` and the ``relabelled_share``.
 
     Examples
     --------
@@ -108,10 +122,25 @@ def generate(
     tuning = Tuning(bench, target, refine=refine or 0, goal=goal, count_time=count_time)
     sink = Sink(output, store_numbers)
     seed = read_seed(extractor_seed)
+    if tolerance is None:
+        tolerance = _EXACT_TOLERANCE if exact else _TOLERANCE
     delivery = Delivery(
-        tuning.target, count, format, sink.write, tolerance=tolerance, error=error, seed=seed
+        tuning.target,
+        count,
+        format,
+        sink.write,
+        tolerance=tolerance,
+        error=error,
+        seed=seed,
+        exact=exact,
     )
     count = delivery.count
+    duration_s = math.inf if duration_h is None else 3600 * positive("duration_h", duration_h)
+    if (store_numbers or store_tags) and count is None:
+        raise ValueError(
+            "Storing the numbers or the tags needs a count, or it would fill the disk."
+        )
+    Recovery(source_wait_s)  # which checks it
     marks = {
         "way": "array" if bench.readout.is_array else "overlay",
         "pseudo_random": bench.simulated,
@@ -119,6 +148,9 @@ def generate(
     arguments = {
         "count": count,
         "format": format,
+        "exact": bool(exact),
+        "duration_h": duration_h,
+        "source_wait_s": source_wait_s,
         "output": sink.path,
         "tolerance": tolerance,
         "error": error,
@@ -158,9 +190,8 @@ def generate(
     def body() -> MsgGenerator[Outcome]:
         opened = bench.clock.time()
         refined = yield from refine_table()
-        setting = bench.moves(tuning.setting)
         if not seen:  # a dry run shows one round
-            yield from take_round(bench, setting, None, 0, False)
+            yield from take_round(bench, bench.moves(tuning.setting), None, 0, False)
             return {}
         source = Source(
             delivery,
@@ -169,7 +200,10 @@ def generate(
             array=bench.readout.is_array,
             dead_time_ns=counter.dead_time_ns,
         )
-        began = bench.clock.time()
+        run.adjust = lambda scanned: _without_dead_time(scanned, counter.dead_time_ns)
+        began, end = bench.clock.time(), opened + duration_s
+        waiting = Recovery(source_wait_s, until=end)
+        rounds = Rounds(run, tuning, source, sink.to_store, store_tags=store_tags, recovery=waiting)
 
         def outcome(alarm: str) -> dict[str, object]:
             spent_s = max(float(bench.clock.time() - began), 1e-9)
@@ -187,10 +221,11 @@ def generate(
                 **rates,
                 **delivery.results(),
                 "tally": source.tally,
+                "drift_corrections": rounds.keeper.corrections,
             }
 
         try:
-            yield from deliver(bench, setting, source, delivery, sink.to_store, store_tags)
+            yield from rounds.deliver(delivery, end)
         except Exception as ending:  # whatever ends it, the numbers that left keep their record
             delivery.stop()
             with contextlib.suppress(IllegalMessageSequence):
@@ -198,7 +233,7 @@ def generate(
             yield from save_numbers(sink.to_store)
             alarm = ""
             if isinstance(ending, HealthError):
-                alarm = f"{ending} The output stopped after {delivery.delivered:,} of {count:,}."
+                alarm = f"{ending} {stopped_text(delivery.delivered, count)}"
                 ending.args = (alarm,)
                 yield from save_values("alarms", {"test": ending.test, "message": alarm})
             stopped = outcome(alarm) | {"bench_s": float(bench.clock.time() - opened)}

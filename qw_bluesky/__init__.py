@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from qw_bluesky.display.robustness import plot_robustness
     from qw_bluesky.lab.databases import open_db
     from qw_bluesky.lab.imports import analyze
-    from qw_bluesky.lab.randomness import WalkRandom, random_bytes, random_symbols
+    from qw_bluesky.lab.randomness import WalkRandom, random_bytes, random_symbols, random_values
     from qw_bluesky.lab.runs import open_runs
     from qw_bluesky.lab.session import open_lab
     from qw_bluesky.lab.tag_files import read_tags
@@ -42,6 +42,7 @@ __all__ = [
     "plot_robustness",
     "random_bytes",
     "random_symbols",
+    "random_values",
     "read_tags",
     "robustness",
     "simulate",
@@ -51,7 +52,9 @@ __all__ = [
 
 # Names load on first use, so that the numerics never wait for Bluesky or Tiled.
 _HOMES = dict.fromkeys(__all__, "walk") | {
-    **dict.fromkeys(("WalkRandom", "random_bytes", "random_symbols"), "lab.randomness"),
+    **dict.fromkeys(
+        ("WalkRandom", "random_bytes", "random_symbols", "random_values"), "lab.randomness"
+    ),
     "open_db": "lab.databases",
     "analyze": "lab.imports",
     "read_tags": "lab.tag_files",

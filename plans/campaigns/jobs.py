@@ -55,6 +55,8 @@ def checked_campaign(file: str | os.PathLike[str], bench: Bench, md: object = No
                     f"{outputs[str(output)]} jobs would write {output}, each replacing the last. "
                     "Sweep output over several names, or use store_numbers."
                 )
+            if job.plan == "generate" and not (job.args.get("count") or "duration_h" in job.args):
+                raise ValueError("generate needs a count or a duration_h, or it would never end.")
             # A plan checks its input before it opens its run. Nothing acts on these messages.
             with contextlib.closing(job_plan(job, bench, shared_md, Recovery())) as messages:
                 for message in messages:

@@ -228,30 +228,11 @@ class Counting:
             yield from announce(f"{fault} Looking again shortly.")
             yield from sleep(bench.clock, min(left_s, 6 * _LOOK_EVERY_S))
             return
-        wait_s, lost = self.recovery.source_wait_s, float(bench.clock.time())
-        yield from announce(f"The source has dropped out. Waiting up to {wait_s:g} s.")
-        heralds_hz = 0.0
-        with contextlib.suppress(SourceLostError):  # the time is up
-            while not heralds_hz:
-                left_s = trouble.time_left_s(fault)
-                gate = yield from restartable(self._glance)
-                if _is_below(gate, DROPOUT * usual_hz):
-                    yield from sleep(bench.clock, min(left_s, _LOOK_EVERY_S))
-                else:
-                    heralds_hz = _herald_rate_hz(gate[0])
+        glance_s, limit_s = min(self.count_time_s, 1.0), self.recovery.source_wait_s
+        heralds_hz = yield from await_source(bench, DROPOUT * usual_hz, trouble, limit_s, glance_s)
         _usual_heralds_hz[bench] = heralds_hz  # it may be weaker now, or turned down for good
-        waited_s = bench.clock.time() - lost
-        row = {"bench_time": lost, "waited_s": waited_s, "back": bool(heralds_hz)}
-        yield from save_values("dropouts", row)
         if not heralds_hz:
             raise fault
-        yield from announce(f"The source is back after {waited_s:.0f} s.")
-
-    def _glance(self) -> MsgGenerator[Gate]:
-        counter = self.bench.counter
-        yield from bps.abs_set(counter.count_time, min(self.count_time_s, 1.0), wait=True)
-        yield from bps.trigger(counter, group="gate", wait=True)
-        return (yield from read_gate(self.bench))
 
     @property
     def _usual_hz(self) -> float:
@@ -263,6 +244,34 @@ class Counting:
         if lit := has_light(counts):
             _usual_heralds_hz[self.bench] = max(map(_herald_rate_hz, counts))
         return lit
+
+
+def await_source(
+    bench: Bench, least_hz: float, trouble: Trouble, limit_s: float, glance_s: float = 1.0
+) -> MsgGenerator[float]:
+    """Look for the heralds until they are back, and return their rate, or 0 if the time ran out."""
+
+    def glance() -> MsgGenerator[Gate]:
+        yield from bps.abs_set(bench.counter.count_time, glance_s, wait=True)
+        yield from bps.trigger(bench.counter, group="gate", wait=True)
+        return (yield from read_gate(bench))
+
+    lost, heralds_hz = float(bench.clock.time()), 0.0
+    yield from announce(f"The source has dropped out. Waiting up to {limit_s:g} s.")
+    with contextlib.suppress(SourceLostError):  # the time is up
+        while not heralds_hz:
+            left_s = trouble.time_left_s(SourceLostError())
+            gate = yield from restartable(glance)
+            if _is_below(gate, least_hz):
+                yield from sleep(bench.clock, min(left_s, _LOOK_EVERY_S))
+            else:
+                heralds_hz = _herald_rate_hz(gate[0])
+    waited_s = bench.clock.time() - lost
+    row = {"bench_time": lost, "waited_s": waited_s, "back": bool(heralds_hz)}
+    yield from save_values("dropouts", row)
+    if heralds_hz:
+        yield from announce(f"The source is back after {waited_s:.0f} s.")
+    return heralds_hz
 
 
 def _is_below(gate: Gate, rate_hz: float) -> bool:

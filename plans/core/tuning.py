@@ -150,6 +150,10 @@ class Tuning:
         scans = self._rounds + 2 if self._rounds else 1
         return self._bench.briefing.prompts_for_scans(scans, self.pace.passes)
 
+    @property
+    def may_correct(self) -> bool:
+        return self._rounds > 0
+
     def polarization(self, setting: Setting | None = None) -> str:
         """The light of a setting, by default the present one."""
         awp_deg = (setting or self.setting).awp_deg

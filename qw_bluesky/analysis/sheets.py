@@ -55,7 +55,7 @@ def _count(reading: Reading) -> Count:
 
 def _pooled(readings: Sequence[Reading]) -> Count:
     counts = [_count(reading) for reading in readings]
-    coincidences, _, heralds, seconds, _ = np.sum(counts, axis=0)
+    coincidences, _, heralds, seconds, *_ = np.sum(counts, axis=0)
     return _with_accidentals(coincidences, heralds, seconds, sum(c.accidentals for c in counts))
 
 

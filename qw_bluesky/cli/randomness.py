@@ -20,8 +20,19 @@ _BROKEN_PIPE = 141  # as a shell reports it
 def random(
     target: options.Target,
     count: Annotated[
-        str, typer.Option(metavar="N", help="How many symbols, or bits: 1000000 or 1e6.")
-    ],
+        str | None,
+        typer.Option(
+            metavar="N",
+            help="How many symbols, or bits: 1000000 or 1e6. By default it goes on until stopped.",
+        ),
+    ] = None,
+    exact: Annotated[
+        bool,
+        typer.Option("--exact", help="Relabel a few symbols, so that all follow the target."),
+    ] = False,
+    duration_h: Annotated[
+        float | None, typer.Option(metavar="HOURS", help="Stop after so many hours.")
+    ] = None,
     format: Annotated[
         str,
         typer.Option(
@@ -33,7 +44,7 @@ def random(
     output: Annotated[
         str,
         typer.Option(
-            metavar="FILE", help="The file to write, readable by you alone. - is standard output."
+            metavar="FILE", help="A file, readable by you alone, or a FIFO. - is standard output."
         ),
     ] = "-",
     goal: Annotated[float, typer.Option(help="The fidelity to refine to first.")] = 0.995,
@@ -41,17 +52,23 @@ def random(
         int | None, typer.Option(help="The most corrections, by default 10. With 0 there are none.")
     ] = None,
     tolerance: Annotated[
-        float,
-        typer.Option(help="Raise an alarm beyond this total variation from the target (0 to 1)."),
-    ] = 0.02,
+        float | None,
+        typer.Option(
+            help="Raise an alarm beyond this total variation from the target: by default 0.02, "
+            "or 0.25 with --exact."
+        ),
+    ] = None,
+    source_wait_s: Annotated[
+        float, typer.Option(help="How long the source may be away before that is an alarm.")
+    ] = 1800,
     error: Annotated[
-        float, typer.Option(help="With --format bits: how far each block may be from uniform.")
+        float, typer.Option(help="How far each block of extracted bits may be from uniform.")
     ] = 1e-20,
     extractor_seed: Annotated[
         Path | None,
         typer.Option(
             metavar="FILE",
-            help="With --format bits: random bytes for the Toeplitz hash. "
+            help="For bits and --exact: random bytes for the Toeplitz hash. "
             "128 KiB are always enough. By default the operating system's.",
         ),
     ] = None,
@@ -87,10 +104,10 @@ def random(
     An alarm stops the output before the failing block, with exit status 1.
     """
     from qw_bluesky.entropy import HealthError
-    from qw_bluesky.entropy.output import PSEUDO_RANDOM
+    from qw_bluesky.entropy.output import PSEUDO_RANDOM, stopped_text
     from qw_bluesky.plans import generate
 
-    wanted = _whole(count)
+    wanted = None if count is None else _whole(count)
     piped = output in ("-", "/dev/stdout")
     sink = _standard_output(format, as_json) if piped else output
     with opened_lab(
@@ -103,6 +120,9 @@ def random(
             wanted,
             output=sink,
             format=format,
+            exact=exact,
+            duration_h=duration_h,
+            source_wait_s=source_wait_s,
             goal=goal,
             refine=refine,
             tolerance=tolerance,
@@ -129,8 +149,7 @@ def random(
         except (OSError, typer.Exit) as ending:
             if isinstance(ending, OSError):
                 options.print_error(ending)
-            delivered = f"{latest['delivered']:,} of {wanted:,}"
-            print(f"The output stopped after {delivered}.", file=sys.stderr)
+            print(stopped_text(latest["delivered"], wanted), file=sys.stderr)
             raise typer.Exit(getattr(ending, "exit_code", 1)) from None
         if not as_json:
             print(f"\n{lab.runs[str(result['uid'])]}")

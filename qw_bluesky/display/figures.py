@@ -214,7 +214,7 @@ def draw_run(
 def run_panels(start: Row, streams: Streams, descriptor: Row, is_finished: bool) -> Panels:
     """A run's panels. There are none if its kind draws the whole figure itself."""
     result = result_so_far(start, streams)
-    if "kind" not in result and streams.get("checks") and "measured" in result:
+    if "kind" not in result and streams.get("checks") and start.get("plan_name") == "hold":
         result["kind"] = "hold"  # which has not ended yet
     kind = kind_of(result)
     if kind.draw and not kind.panels:

@@ -99,7 +99,7 @@ class LiveScans(_Live):
             print(f"The source was gone for {data['waited_s']:.0f} s.", flush=True)
         elif stream == "rounds":
             count = start["plan_args"]["count"]
-            if 10 > (tenths := 10 * data["delivered"] // count) > self._tenths:
+            if count and 10 > (tenths := 10 * data["delivered"] // count) > self._tenths:
                 self._tenths = tenths
                 print(f"Delivered {data['delivered']:,} of {count:,}", flush=True)
         elif stream == "faults":

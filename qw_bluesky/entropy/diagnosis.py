@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qw_bluesky.compiled import compiled
-from qw_bluesky.entropy.health import ALPHA, HealthError
+from qw_bluesky.entropy.alarms import ALPHA, HealthError
 from qw_bluesky.entropy.tags import Tags
 
 Floats = NDArray[np.float64]
@@ -19,6 +19,7 @@ _CLICKS_IN_SLICE = 1024
 # How far a rate may swing within one gate.
 _SWING = 1.5
 _BEYOND_DARK_HZ = 3e4
+_LONGEST_GAP_NS = 2**14
 _HERALD = "The herald detector"
 _DEAD_HERALD = (
     "The herald detector is dead, or its beam is blocked: the signal clicks go on without it. "
@@ -49,8 +50,8 @@ def check_counts(now: Counts, usual: Counts, target: Floats, names: Sequence[str
     """Compare with the scan that verified the table. `names` has each mode's detector."""
     longer = now.time_s / usual.time_s
     heralds, singles = usual.heralds * longer, usual.singles * longer
-    if _fewer(now.heralds, heralds / 4).any():
-        if not _fewer(now.singles.sum(), singles.sum() / 2):
+    if (dim := _fewer(now.heralds, heralds / 4)).any():
+        if dim.all() and not _fewer(now.singles.sum(), singles.sum() / 2):
             raise HealthError(_DEAD_HERALD, "dead detector")
         raise HealthError(
             f"The source has dropped out: {(now.heralds / now.time_s).min():.3g} heralds/s, "
@@ -106,7 +107,8 @@ class Survey(NamedTuple):
 
     #: Counts in equal slices of time: a row for each channel.
     slices: Integers
-    closest_ps: Integers
+    #: How often a channel's next click came after 0, 1, 2, ... ns.
+    gaps: NDArray[np.int32]
     span_ps: int
 
     def check_steady(self, names: Sequence[str]) -> None:
@@ -127,19 +129,33 @@ class Survey(NamedTuple):
             cause = "The beam was blocked, or the signal detection failed,"
         else:
             cause = f"{[_HERALD, *names][odd.argmax()]} was dead or stuck, or its light changed,"
-        raise HealthError(f"{cause} for part of a gate.", "unsteady")
+        raise HealthError(f"{cause} for part of a gate.", "dropout" if fell[0] else "unsteady")
 
-    def check_dead_time(self, longest_ns: float, names: Sequence[str]) -> None:
-        """Refuse a detector whose clicks never come as close together as `longest_ns`."""
-        clicks, closest_ns = self.slices.sum(axis=1), self.closest_ps / 1000
-        missing = (clicks - 1.0) ** 2 * (closest_ns - longest_ns) * 1000 / max(self.span_ps, 1)
-        for channel in np.flatnonzero((clicks > 1) & (missing > 2 * _SURPRISE)):
+    def check_dead_time(self, stated_ns: float, margin_ns: float, names: Sequence[str]) -> None:
+        """Refuse a detector with far too few short gaps. A cable that rings cannot make them up.
+
+        `margin_ns` beyond the stated dead time may lack gaps without harm.
+        """
+        spans_ns = np.unique(np.geomspace(1, _LONGEST_GAP_NS, 50).astype(int))
+        ends_ns = math.ceil(stated_ns + margin_ns) + spans_ns
+        spans_ns, ends_ns = (each[ends_ns < _LONGEST_GAP_NS] for each in (spans_ns, ends_ns))
+        so_far = self.gaps[:, int(stated_ns) :].cumsum(axis=1)
+        clicks = self.slices.sum(axis=1, keepdims=True)
+        due = -(clicks - 1) * np.expm1(-clicks * 1000 * spans_ns / max(self.span_ps, 1))
+        are_missing = _fewer(so_far[:, ends_ns - int(stated_ns) - 1], due / 4).any(axis=1)
+        for channel in np.flatnonzero(are_missing).tolist():
             raise HealthError(
-                f"{[_HERALD, *names][channel]} is blind for about "
-                f"{closest_ns[channel]:.0f} ns after a click, which ties each symbol to the last. "
+                f"{[_HERALD, *names][channel]} is blind for about {self.blind_ns(channel)} ns "
+                "after a click, which ties each symbol to the last. "
                 "Set the counter's dead_time_ns to that in the profile.",
                 "dead time",
             )
+
+    def blind_ns(self, channel: int) -> int:
+        """Where a channel's gaps set in, which is where they lag furthest behind half their due."""
+        clicks = int(self.slices[channel].sum())
+        chance = -np.expm1(-clicks * 1000 * np.arange(1, _LONGEST_GAP_NS) / max(self.span_ps, 1))
+        return int(np.argmax(clicks * chance / 2 - self.gaps[channel, :-1].cumsum())) + 1
 
 
 def survey(tags: Tags, detectors: int) -> Survey:
@@ -156,16 +172,15 @@ def survey(tags: Tags, detectors: int) -> Survey:
 @compiled
 def _survey(
     times: Integers, channels: NDArray[np.uint8], rows: int, slices: int, span_ps: int
-) -> tuple[Integers, Integers]:
-    counts = np.zeros((rows, slices), np.int64)
-    latest, closest = np.full(rows, -(2**61)), np.full(rows, 2**60)
-    scale = slices / (span_ps + 1)
+) -> tuple[Integers, NDArray[np.int32]]:
+    counts, gaps = np.zeros((rows, slices), np.int64), np.zeros((rows, _LONGEST_GAP_NS), np.int32)
+    latest, scale = np.full(rows, -(2**61)), slices / (span_ps + 1)
     for at in range(len(times)):
         channel, time = channels[at], times[at]
         counts[channel, min(int((time - times[0]) * scale), slices - 1)] += 1
-        closest[channel] = min(closest[channel], time - latest[channel])
+        gaps[channel, min((time - latest[channel]) // 1000, _LONGEST_GAP_NS - 1)] += 1
         latest[channel] = time
-    return counts, closest
+    return counts, gaps
 
 
 def _stuck(name: str, rate_hz: float) -> HealthError:

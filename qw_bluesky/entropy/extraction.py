@@ -17,17 +17,18 @@ _MOST_SEED_BYTES = 2**17
 Bits = NDArray[np.uint8]
 
 
-def min_entropy(counts: NDArray[np.int64], noise: float, error: float) -> float:
+def min_entropy(counts: NDArray[np.int64], noise: float, error: float, sway: float = 0) -> float:
     """Bits a symbol, against someone who knows the distribution and every noise symbol.
 
     `noise` is the number of noise symbols expected among `counts`. The commonest mode's share
     (by Hoeffding) and the noise (by Bernstein) are each raised to a bound that fails with a
-    chance below `error` / 3. The last third is the hash's.
+    chance below `error` / 3. The last third is the hash's. `sway` is how far the commonest
+    share rises on average, for someone who knows when the source is brighter.
     """
     total, surprise = int(counts.sum()), math.log(3) - math.log(error)
     commonest = counts.max() / total + math.sqrt(surprise / (2 * total))
     most_noise = noise + math.sqrt(2 * noise * surprise) + 2 * surprise / 3
-    return max(0.0, -math.log2(commonest + most_noise / total))
+    return max(0.0, -math.log2(commonest + sway + most_noise / total))
 
 
 def read_seed(seed: object) -> bytes | None:

@@ -1,4 +1,4 @@
-"""Tests on the raw symbols: those of NIST SP 800-90B, and their distance from the target."""
+"""Tests on the raw symbols: SP 800-90B's, their distance from the target, and dependence."""
 
 import collections
 import math
@@ -7,26 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qw_bluesky.entropy.alarms import ALPHA, HealthError
+from qw_bluesky.entropy.dependence import Dependence, pair_counts
 from qw_bluesky.files import positive, whole_number
 
-#: Each test's chance of a false alarm, which suits a night's symbols.
-ALPHA = 2.0**-40
 STARTUP_SYMBOLS = 1024
 _POOLED_BLOCKS = 16
-
-
-class HealthError(RuntimeError):
-    """An alarm: the source of random numbers failed a check.
-
-    Parameters
-    ----------
-    message, test
-        What went wrong, and the name of the check, such as ``"repetition"``.
-    """
-
-    def __init__(self, message: str, test: str = "") -> None:
-        super().__init__(message)
-        self.test = test
 
 
 def repetition_cutoff(entropy: float, alpha: float) -> int:
@@ -70,6 +56,7 @@ class Health:
         self._window = 1024 if modes == 2 else 512
         self._repetition_cutoff = repetition_cutoff(entropy, ALPHA)
         self._proportion_cutoff = proportion_cutoff(entropy, ALPHA, self._window)
+        self._dependence = Dependence(target, entropy)
         self._last, self._run = -1, 0
         self._longest_run = self._most_in_window = 0
         #: The total variation of the latest block, whether or not it passed.
@@ -88,7 +75,7 @@ class Health:
         self.started = True
 
     def check(self, block: NDArray[np.uint8]) -> NDArray[np.int64]:
-        """Test a whole number of windows, and return each mode's count."""
+        """Test a whole number of windows, and return their `pair_counts`."""
         modes = len(self._target)
         counts = np.bincount(block, minlength=modes)
         self.latest = self.distance(counts)
@@ -99,10 +86,11 @@ class Health:
         # The latest blocks together show a smaller shift than one can.
         for tested in counts, np.sum(self._recent, axis=0):
             self.test_distribution(tested)
+        self._dependence.check(block)
+        pairs = pair_counts(block, modes)
         self.counts += counts
-        pairs = block[:-1].astype(np.uint16) * modes + block[1:]
-        self._pairs += np.bincount(pairs, minlength=modes**2).reshape(modes, modes)
-        return counts
+        self._pairs += pairs
+        return pairs
 
     def distance(self, counts: NDArray[np.int64]) -> float:
         return float(np.abs(counts / counts.sum() - self._target).sum() / 2)

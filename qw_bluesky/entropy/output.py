@@ -20,6 +20,10 @@ WAYS = {
 }
 
 
+def stopped_text(delivered: int, count: int | None) -> str:
+    return f"The output stopped after {delivered:,}{f' of {count:,}' if count else ''}."
+
+
 def keep_private(descriptor: int) -> None:
     """Let only its owner read an open file. Pipes, terminals and devices stay as they are."""
     if sys.platform != "win32" and stat.S_ISREG(os.fstat(descriptor).st_mode):

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qw_bluesky.compiled import compiled
-from qw_bluesky.entropy.tags import Tags
+from qw_bluesky.entropy.tags import Symbols, Tags
+from qw_bluesky.entropy.timing import find_pulses
 
-Symbols = NDArray[np.uint8]
 Integers = NDArray[np.int64]
 
 # Afterpulses are looked for this long after a symbol.
@@ -34,21 +34,38 @@ class GateSymbols(NamedTuple):
     several: int
     #: How many symbols accidentals, dark counts and afterpulses can account for.
     noise: float
+    #: The open time at each of the `heralds`.
+    heralds_ps: Integers
+    #: The pump's period, if the accidentals show that it is pulsed, and else 0.
+    period_ns: float
 
 
 def read_symbols(tags: Tags, detectors: int, window_ns: float, dead_time_ns: float) -> GateSymbols:
     """Each herald with exactly one signal click in its window, after a quiet spell."""
     window_ps = round(window_ns * 1000)
     guard_ps = round(dead_time_ns * 1000) + window_ps
-    symbols, places_ps, tally, each = _pick(*tags, detectors, window_ps // 2, guard_ps)
+    symbols, places_ps, heralds_ps, tally, each = _pick(*tags, detectors, window_ps // 2, guard_ps)
     open_ps, heralds, unpaired, signals = tally.tolist()
     counts, soon_again = each
-    accidentals = heralds * signals * window_ps / max(open_ps, 1)
+    pulses = find_pulses(tags, window_ps, guard_ps)
+    quiet_share = heralds / max(int(np.count_nonzero(tags.channels == 0)), 1)
+    continuous = heralds * signals * window_ps / max(open_ps, 1)
+    accidentals = max(continuous, min(pulses.accidentals * quiet_share, len(symbols)))
     # A herald's afterpulse can meet a signal's, and so repeat a symbol.
     by_chance = -counts * np.expm1(-counts * _ECHO_PS / max(open_ps, 1))
     noise = accidentals + max(0.0, float((soon_again - by_chance).sum()))
     several = heralds - unpaired - len(symbols)
-    return GateSymbols(symbols, places_ps, open_ps, heralds, unpaired, several, noise)
+    return GateSymbols(
+        symbols,
+        places_ps,
+        open_ps,
+        heralds,
+        unpaired,
+        several,
+        noise,
+        heralds_ps,
+        pulses.bunching * window_ns,
+    )
 
 
 def overlay(records: Sequence[GateSymbols]) -> Symbols:
@@ -81,9 +98,10 @@ def dead_time_gain(paired_hz: float, signal_hz: float, herald_hz: float, dead_ns
 @compiled
 def _pick(
     times: Integers, channels: NDArray[np.uint8], detectors: int, half_ps: int, guard_ps: int
-) -> tuple[Symbols, Integers, Integers, Integers]:
+) -> tuple[Symbols, Integers, Integers, Integers, Integers]:
     symbols, places = np.empty(len(times) // 2, np.uint8), np.empty(len(times) // 2, np.int64)
     each, latest = np.zeros((2, detectors), np.int64), np.full(detectors, -_ECHO_PS)
+    heralds_ps = np.empty(len(times) + 1, np.int64)
     open_ps = all_heralds = unpaired = all_signals = found = 0
     at = 1  # nothing is known of the time before the first click
     while at < len(times):
@@ -92,6 +110,7 @@ def _pick(
             at += 1
             continue
         open_ps += quiet
+        heralds_ps[all_heralds] = open_ps  # which stays if this turns out to be a herald
         end, heralds, signals, mode = times[at] + half_ps, 0, 0, 0
         if at + 1 == len(times) or times[at + 1] > end:  # most clicks are alone
             heralds = int(channels[at] == 0)
@@ -118,4 +137,4 @@ def _pick(
             each[1, mode] += open_ps - latest[mode] < _ECHO_PS
             latest[mode] = open_ps
     tally = np.array([open_ps, all_heralds, unpaired, all_signals])
-    return symbols[:found].copy(), places[:found].copy(), tally, each
+    return symbols[:found].copy(), places[:found].copy(), heralds_ps[:all_heralds], tally, each

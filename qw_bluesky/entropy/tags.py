@@ -11,6 +11,9 @@ SIGNAL = 1
 #: The second detector behind a beam splitter, in a measurement of g2.
 SPLIT = 2
 
+#: Indices of modes, from -x.
+Symbols = NDArray[np.uint8]
+
 
 class Tags(NamedTuple):
     """Clicks in time order, counted from the start of the gate, with cable delays taken out."""

@@ -1,6 +1,7 @@
-"""Random numbers in Python: arrays of symbols, bytes, and a `random.Random`."""
+"""Random numbers in Python: arrays of symbols or of values, bytes, and a `random.Random`."""
 
 import logging
+import math
 import os
 import random
 import threading
@@ -19,6 +20,7 @@ from qw_bluesky.walk.targets import TargetLike
 if TYPE_CHECKING:
     from qw_bluesky.lab.session import Lab
 
+_BITS_A_VALUE = 52  # with half a step added, that is all that a float holds
 log = logging.getLogger(__name__)
 
 
@@ -38,6 +40,8 @@ def random_symbols(lab: "Lab", target: TargetLike, count: int, **options: Any) -
     **options
         Passed to `generate`.
     """
+    if count is None:
+        raise ValueError("Give a count. Without one the array would never be complete.")
     return np.frombuffer(_run(lab, target, count, "symbols", options)[0], np.uint8)
 
 
@@ -56,6 +60,53 @@ def random_bytes(lab: "Lab", count: int, target: TargetLike = "uniform", **optio
         Passed to `generate`.
     """
     return bytes(_run(lab, target, 8 * whole_number("count", count, least=1), "bits", options)[0])
+
+
+def random_values(
+    lab: "Lab", distribution: Any, count: float, **options: Any
+) -> NDArray[np.float64] | NDArray[np.int64]:
+    """Values of any distribution, from extracted bits through its inverse distribution function.
+
+    They come from one run of `generate`, at 52 bits each. A fault raises an error.
+
+    Parameters
+    ----------
+    lab
+        The open lab to run on.
+    distribution
+        A frozen ``scipy.stats`` distribution of one variable, continuous or discrete.
+    count
+        How many values.
+    **options
+        Passed to `random_bytes`.
+
+    Examples
+    --------
+    >>> random_values(lab, scipy.stats.norm(0, 2), 1000)
+    """
+    quantile = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
+    try:
+        ends = np.asarray(quantile(np.array([[2.0**-53], [1 - 2.0**-53]])))  # type: ignore[misc]
+    except (TypeError, ValueError):
+        ends = np.empty(0)
+    if ends.shape != (2, 1) or np.isnan(ends).any():
+        raise ValueError(
+            "The distribution must be a frozen one of scipy.stats, of one variable and with "
+            f"valid parameters, such as norm(0, 1). This is not: {distribution!r}."
+        )
+    is_whole = isinstance(count, float) and count.is_integer()  # as in 1e6
+    length = whole_number("count", int(count) if is_whole else count, least=1)
+    data = random_bytes(lab, math.ceil(length * _BITS_A_VALUE / 8), **options)
+    bits = np.unpackbits(np.frombuffer(data, np.uint8), count=length * _BITS_A_VALUE)
+    padded = np.pad(np.packbits(bits.reshape(length, -1), axis=1), [(0, 0), (0, 1)])
+    whole = padded.view(">u8")[:, 0] >> np.uint64(64 - _BITS_A_VALUE)
+    # The middles of equal steps, which are never 0 or 1.
+    values = np.asarray(quantile((whole + 0.5) / 2**_BITS_A_VALUE), np.float64)  # type: ignore[misc]
+    if not np.isfinite(values).all():
+        raise ValueError(f"SciPy found no finite value for some quantiles of {distribution!r}.")
+    is_discrete = hasattr(distribution, "pmf") and not hasattr(distribution, "pdf")
+    fits = is_discrete and (values % 1 == 0).all() and np.abs(values).max() < 2**63
+    return values.astype(np.int64) if fits else values
 
 
 class WalkRandom(random.Random):

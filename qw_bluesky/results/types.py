@@ -218,7 +218,7 @@ class RandomResult(ScanResult):
     way: str
     pseudo_random: bool
     format: str
-    count: int
+    count: int | None
     delivered: int
     alarm: str
     delivered_hz: float
@@ -233,6 +233,10 @@ class RandomResult(ScanResult):
     min_entropy: NotRequired[float]
     noise_share: NotRequired[float]
     extractor: NotRequired[dict[str, float | str]]
+    #: ``error``, ``relabelled_share``, ``kept_share``, and the delivered symbols' ``achieved``.
+    exact: NotRequired[dict[str, Any]]
+    #: Release 0.2.0 made none.
+    drift_corrections: NotRequired[int]
 
 
 class ImportedResult(ScanResult):

@@ -6,6 +6,7 @@ import pytest
 
 from qw_bluesky.entropy import HealthError, proportion_cutoff, repetition_cutoff
 from qw_bluesky.entropy.delivery import Delivery
+from qw_bluesky.entropy.dependence import Dependence, markov_entropy
 from qw_bluesky.entropy.extraction import BLOCK
 from qw_bluesky.entropy.health import Health
 
@@ -98,11 +99,65 @@ def test_blocks_together_show_a_shift_that_one_cannot():
         feed(0.027)
 
 
-def test_dependence_shows_in_the_results():
-    health, data = Health(UNIFORM, 0.02), symbols(BLOCK)
-    data[1::30] = data[::30]
-    health.check(data)
-    assert health.results()["independence_p"] < 1e-6
+def blocks_passed(data, target=UNIFORM):
+    """How many blocks are released, and the name of the test that stops the rest."""
+    out, blocks = delivery(None, target=np.array(target))
+    try:
+        out.feed(np.append(symbols(1024, target, seed=99), data), 0)
+    except HealthError as alarm:
+        return len(blocks), alarm.test
+    return len(blocks), None
+
+
+@pytest.mark.parametrize(
+    ("lag", "share"), [(1, 0.03), (2, 0.03), (7, 0.08), (5000, 0.08), (BLOCK, 0.08)]
+)
+def test_a_symbol_that_echoes_an_earlier_one_is_not_released(lag, share):
+    data = symbols(4 * BLOCK)
+    echoes = 2 * BLOCK + np.flatnonzero(np.random.default_rng(1).random(BLOCK) < share)
+    data[echoes] = data[echoes - lag]
+    assert blocks_passed(data) == (2, "independence")
+
+
+def test_blocks_together_show_a_dependence_that_one_cannot():
+    data = symbols(16 * BLOCK)
+    data[1::120] = data[::120]
+    released, test = blocks_passed(data)
+    assert (test, 1 < released < 16) == ("independence", True)
+
+
+@pytest.mark.parametrize("target", [UNIFORM, [0.9, 0.1]])
+def test_a_stretch_that_comes_again_much_later_is_named(target):
+    data = symbols(9 * BLOCK, target)
+    data[8 * BLOCK + 77 : 8 * BLOCK + 30_077] = data[1234:31_234]
+    assert blocks_passed(data, target) == (8, "repeated record")
+
+
+@pytest.mark.parametrize(
+    "target",
+    [UNIFORM, [0.995, 0.005], [0.001, 0.03, 0.938, 0.03, 0.001], [0.5, 0, 0.5], [1 / 64] * 64],
+)
+def test_independent_symbols_pass_whatever_their_target(target):
+    assert blocks_passed(symbols(20 * BLOCK, target), target) == (20, None)
+
+
+def test_drift_between_blocks_is_no_dependence():
+    out = Delivery(UNIFORM, None, "symbols", len, tolerance=0.25, error=1e-20)
+    out.feed(symbols(1024), 0)
+    for seed in range(16):
+        shift = 0.1 * (-1) ** seed
+        out.feed(symbols(BLOCK, [0.2 + shift, 0.2 - shift, 0.2, 0.2, 0.2], seed), 0)
+    assert out.delivered == 16 * BLOCK
+
+
+def test_the_credit_never_exceeds_the_markov_estimate(monkeypatch):
+    # A chain that alternates nine times in ten: its likeliest 128 symbols are 0101...
+    expected = -(math.log2(0.5) + 127 * math.log2(0.9)) / 128
+    assert markov_entropy(np.array([[10, 90], [90, 10]])) == pytest.approx(expected)
+    monkeypatch.setattr(Dependence, "check", lambda *_: None)
+    out, _ = delivery(None, target=np.array([0.5, 0.5]))
+    out.feed((symbols(2 * BLOCK, [0.1, 0.9]).cumsum() % 2).astype(np.uint8), 0)
+    assert out.results()["min_entropy"] == pytest.approx(expected, abs=0.01)
 
 
 @pytest.mark.parametrize("count", [1, 9, BLOCK, 3 * BLOCK + 1])

@@ -60,7 +60,7 @@ def test_the_plot_has_each_fidelity_each_check_of_a_hold_and_each_failure(histor
     top, bottom = runs.plot("trend.png").axes
     *single, held, failed = top.lines
     assert [line.get_ydata()[0] for line in single] == [run.fidelity for run in runs[:3]]
-    checks = runs[-1].streams["checks"][1:]
+    checks = runs[-1].streams["checks"]
     assert held.get_ydata().tolist() == [check["fidelity"] for check in checks]
     times = [dates.date2num(datetime.fromtimestamp(check["bench_time"])) for check in checks]
     assert held.get_xdata() == pytest.approx(times, abs=1 / 86400)

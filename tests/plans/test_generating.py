@@ -106,7 +106,7 @@ def test_a_fault_stops_the_output_and_is_stored(RE, profile, fault, message):
         blocks.append(np.frombuffer(data, np.uint8))
 
     with pytest.raises(HealthError, match=message) as raised:
-        RE(generate("uniform", 10 * BLOCK, output=write, refine=0, bench=bench))
+        RE(generate("uniform", 10 * BLOCK, output=write, refine=0, source_wait_s=0, bench=bench))
     assert 0 < len(blocks) * BLOCK == rows(RE.documents, "rounds")[0]["delivered"]
     assert all(total_variation(np.bincount(block), [1] * 5) < 0.036 for block in blocks)
     assert [row["message"] for row in rows(RE.documents, "alarms")] == [str(raised.value)]
@@ -289,6 +289,10 @@ def test_bits_pass_ent_and_rngtest(RE):
         ({"extractor_seed": 7, "format": "bits"}, "bytes or a path"),
         ({"extractor_seed": "missing", "format": "bits"}, "cannot be read"),
         ({"goal": 2}, "goal"),
+        ({"exact": True, "format": "bits"}, "uniform as they are"),
+        ({"count": None, "store_tags": True}, "needs a count"),
+        ({"duration_h": 0}, "duration_h"),
+        ({"source_wait_s": -1}, "source_wait_s"),
     ],
 )
 def test_mistakes_are_refused_before_the_run(RE, changes, message):

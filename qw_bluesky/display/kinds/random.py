@@ -23,15 +23,16 @@ if TYPE_CHECKING:
 
 def text(result: RandomResult) -> str:
     unit = "bits" if result["format"] == "bits" else "symbols"
+    count = result["count"] or 0
     lines = [
-        f"Delivered {result['delivered']:,} of {result['count']:,} {unit} in "
+        f"Delivered {result['delivered']:,}{f' of {count:,}' if count else ''} {unit} in "
         f"{result['generating_s']:,.1f} s of bench time, from {result['symbols_hz']:,.0f} raw "
         "symbols a second.",
         f"Way: {result['way']}; {WAYS[result['way']]}",
     ]
     if result["alarm"]:
         lines.insert(0, f"ALARM: {printable(result['alarm'])}")
-    elif result["delivered"] < result["count"]:
+    elif result["delivered"] < count:
         lines.insert(0, "The run ended early, with no alarm.")
     missed = ", which does NOT confirm the goal" if result.get("goal_met") is False else ""
     lines.append(f"Fidelity of the last scan: {fidelity_text(result)}{missed}.")
@@ -50,6 +51,15 @@ def text(result: RandomResult) -> str:
         ]
         if health["independence_p"] is not None:
             lines.append(f"Independence of neighbours: p = {health['independence_p']:.2g}.")
+    if exact := result.get("exact"):
+        lines.append(
+            "EXACT: the table is of the raw symbols. Of those delivered, "
+            f"{exact['relabelled_share']:.2%} were relabelled,\nso that all follow the target to "
+            f"within {exact['error']:.1g}. "
+            f"That used up {1 - exact['kept_share']:.1%} of the raw symbols."
+        )
+    if corrections := result.get("drift_corrections"):
+        lines.append(f"Corrections of drift meanwhile: {corrections}.")
     if extractor := result.get("extractor"):
         lines.append(
             f"Toeplitz hash: error at most {extractor['error']:.2g}, "
@@ -71,7 +81,7 @@ def panels(result: RandomResult, streams: Streams) -> Panels:
 def _draw_symbols(axes: "Axes", result: RandomResult) -> None:
     x = label_modes(axes, len(result["positions"]))
     if "achieved" in result:
-        axes.bar(x, result["achieved"], width=1.4, color=BLUE, label="symbols")
+        axes.bar(x, result["achieved"], width=1.4, color=BLUE, label="raw symbols")
     ends = [each - 0.85 for each in x], [each + 0.85 for each in x]
     axes.hlines(result["target"], *ends, colors=RED, linestyles="--", label="target")
     title = "Pseudo-random symbols" if result["pseudo_random"] else "Symbols"
