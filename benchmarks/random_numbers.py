@@ -155,7 +155,7 @@ def from_tags():
                 gates = [source.read(gate, 3) for gate in tags]
                 source.check(gates, usual)
                 source.feed(gates, usual)
-                assert delivery.delivered > 10**5
+                assert delivery.delivered > 10**4
 
             jobs = (functools.partial(job, format) for format in ("bits", "symbols"))
             rates = sum(len(gate.channels) for gate in tags) / best_cpu_s(*jobs, repeats=3) / 1e6

@@ -42,7 +42,7 @@ def check_tagging(counter: Any, tagging: Tagging, purpose: str) -> None:
     if not isinstance(counter, TimeTagger):
         raise ValueError(
             f"{purpose} needs time tags, and {counter.name} gives only counts. "
-            "Use a counter that has them, such as tdc1 or swabian."
+            "Use a counter that has them, such as tdc1, swabian or picoquant."
         )
     try:
         counter.tagging.check_value(tagging)

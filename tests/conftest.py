@@ -2,6 +2,9 @@ import os
 import shutil
 import sys
 
+# With both installed, ophyd would choose pyepics. One test runs the EPICS tests under that.
+os.environ.setdefault("OPHYD_CONTROL_LAYER", "caproto")
+
 import bluesky.plans as bp
 import caproto._utils
 import platformdirs

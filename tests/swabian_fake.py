@@ -50,6 +50,13 @@ class TimeTagger:
         return clicks
 
 
+class TimeTaggerNetwork(TimeTagger):
+    _lost_on_the_way = 0
+
+    def getOverflowsAndClearClient(self):
+        return self._lost_on_the_way
+
+
 #: What a test has plugged in.
 _unit = None
 
@@ -59,6 +66,12 @@ def createTimeTagger(serial=""):
         raise RuntimeError("No Time Tagger device found")
     _unit._open = True
     return _unit
+
+
+def createTimeTaggerNetwork(address):
+    if address != getattr(_unit, "_address", None):
+        raise RuntimeError("Cannot connect")
+    return createTimeTagger()
 
 
 def freeTimeTagger(tagger):

@@ -1,24 +1,34 @@
-"""Thorlabs K10CR1 mounts, and KDC101 controllers with a PRM1Z8 mount or an MTS stage."""
+"""Thorlabs K10CR1 and K10CR2 mounts, and KDC101 and TDC001 controllers with their stages."""
 
 import contextlib
+import functools
 import logging
 import re
 from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, Self
 
-from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveFloat
+from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveFloat, model_validator
 from thorlabs_apt_protocol import functions as messages
 
-from qw_bluesky.devices.drivers.apt_link import CHANNEL, Link, State
+from qw_bluesky.devices.drivers.apt_link import CHANNEL, Identity, Link, State
 from qw_bluesky.devices.drivers.kit.instrument import Job
 from qw_bluesky.devices.drivers.kit.motor import Motor, MotorPlate, MotorStage, Roles
-from qw_bluesky.devices.drivers.kit.ports import SerialOptions
+from qw_bluesky.devices.drivers.kit.ports import SerialOptions, port_with_serial
 from qw_bluesky.devices.moves import DeviceError
 
 _log = logging.getLogger(__name__)
 _SERVO_CYCLE_S = 2048 / 6e6
 _POLL_S = 0.02
 _REVERSE, _REVERSE_SWITCH, _ENABLE, _PROFILED_STOP = 2, 1, 1, 2
+_STEPPERS, _SERVOS = ("K10CR1", "K10CR2"), ("KDC101", "TDC001")
+_ROTATING = (*_STEPPERS, "PRM1Z8")
+_TRAVEL_MM = {"MTS25": 25, "MTS50": 50, "Z825": 25, "Z812": 12, "Z806": 6}
+#: The stages that a servo controller's identity can name. The first four have other scales.
+_STAGE_IDS = dict(
+    enumerate(
+        ("Z706", "Z712", "Z725", "CR1-Z7", "PRM1Z8", "MTS25", "MTS50", "Z825", "Z812", "Z806"), 2
+    )
+)
 
 
 class Scale(NamedTuple):
@@ -35,7 +45,9 @@ class Scale(NamedTuple):
 
 def _model(name: object) -> str:
     """MTS25/M-Z8 is the metric MTS25-Z8, and so on."""
-    found = re.fullmatch(r"(K10CR1|PRM1|MTS25|MTS50)[-/M ]*(Z8)?E?", str(name).strip().upper())
+    found = re.fullmatch(
+        r"(K10CR[12]|PRM1|MTS25|MTS50|Z8\d\d)[-/M ]*(Z8)?[EB]?", str(name).strip().upper()
+    )
     return found[1].replace("PRM1", "PRM1Z8") if found else str(name)
 
 
@@ -49,7 +61,23 @@ def _one_of(*stages: str) -> AfterValidator:
 
 
 class _Options(SerialOptions):
+    port: Annotated[str, AfterValidator(str.strip)] = Field(
+        "", description="Such as COM3 or /dev/ttyUSB0. Or give its serial number."
+    )
+    serial: int | None = Field(
+        None, gt=0, description="As on its label. It finds or checks the port."
+    )
     home_timeout_s: PositiveFloat = Field(120, description="The longest that homing may take.")
+
+    @model_validator(mode="after")
+    def _check_place(self) -> Self:
+        if not (self.port or self.serial):
+            raise ValueError("port is required, or else serial")
+        return self
+
+    @property
+    def place(self) -> tuple[str, ...]:
+        return super().place if self.port else (f"serial number {self.serial}",)
 
 
 class _Apt(Motor):
@@ -57,18 +85,43 @@ class _Apt(Motor):
     _lost_home = _warned = False
 
     def _connect(self) -> None:
-        self._link = Link(self._open_port(baudrate=115200, rtscts=True), self.options.timeout_s)
+        o, find = self.options, None
+        if not o.port:
+            find = functools.partial(port_with_serial, str(o.serial))
+            self.options = o.model_copy(update={"port": find()})
+        port = self._open_port(baudrate=115200, rtscts=True)
+        port.find, self._link = find, Link(port, o.timeout_s)
         with self._line:
-            model, serial = self._link.identify(Job())
-        self._link.is_stepper = model.startswith("K10CR1")
-        if not (self._link.is_stepper or model.startswith("KDC101")):
-            raise DeviceError(f"this is a {model!r}, and only K10CR1 and KDC101 are supported.")
-        stage = self.options.stage or ("K10CR1" if self._link.is_stepper else "PRM1Z8")
-        if (stage == "K10CR1") != self._link.is_stepper:
-            raise DeviceError(f"this is a {model}, which cannot be the stage {stage}.")
+            unit = self._link.identify(Job())
+        if o.serial not in (None, unit.serial):
+            raise DeviceError(f"{port.name} leads to the unit {unit.serial}, not to {o.serial}.")
+        self._link.is_stepper = unit.model.startswith(_STEPPERS)
+        stage = self._stage(unit)
         self._use(stage)
         driving = "" if self._link.is_stepper else f" for {stage}"
-        self.identity = f"{model}{driving}, serial {serial}"
+        self.identity = f"{unit.model}{driving}, serial {unit.serial}"
+
+    def _stage(self, unit: Identity) -> str:
+        """What the unit says that it drives. Only if it does not say is the profile believed."""
+        o, is_plate = self.options, self.egu == "deg"
+        if not unit.model.startswith(_STEPPERS + _SERVOS):
+            known = ", ".join(_STEPPERS + _SERVOS)
+            raise DeviceError(f"this is a {unit.model!r}, and only these are supported: {known}.")
+        found = unit.model[:6] if self._link.is_stepper else _STAGE_IDS.get(unit.stage_id)
+        stage = str(o.stage or found or ("PRM1Z8" if is_plate else "MTS25"))
+        if (stage in _STEPPERS) != self._link.is_stepper:
+            raise DeviceError(f"this is a {unit.model}, which cannot be the stage {stage}.")
+        if found and (found in (*_ROTATING, "CR1-Z7")) != is_plate:
+            role = "turn a plate" if is_plate else "move the coupler"
+            raise DeviceError(
+                f"the {unit.model} on {o.port} drives the stage {found}, which cannot {role}. "
+                "Check whether two ports are swapped."
+            )
+        if found in (*_ROTATING, None) or found in _TRAVEL_MM:
+            return min(stage, found or stage, key=lambda each: _TRAVEL_MM.get(each, 0))
+        if "counts_per_mm" not in o.model_fields_set or not o.stage:
+            raise DeviceError(f"it drives a {found}, whose scale is not known here.")
+        return stage
 
     def _use(self, stage: str) -> None:
         raise NotImplementedError
@@ -187,13 +240,13 @@ class _Apt(Motor):
 
 
 class AptPlate(_Apt, MotorPlate):
-    """A K10CR1, or a KDC101 with a PRM1Z8."""
+    """A K10CR1 or K10CR2, or a KDC101 or TDC001 with a PRM1Z8."""
 
     class Options(MotorPlate.Options, _Options):
         """A plate's, and its motion."""
 
-        stage: Annotated[str, _one_of("K10CR1", "PRM1Z8")] | None = Field(
-            None, description="K10CR1 or PRM1Z8. By default, whichever fits the controller."
+        stage: Annotated[str, _one_of(*_ROTATING)] | None = Field(
+            None, description="K10CR1, K10CR2 or PRM1Z8. By default what the unit says."
         )
         speed_deg_s: float = Field(10, gt=0, le=25, description="The top speed.")
         acceleration_deg_s2: float = Field(10, gt=0, le=1000, description="Up and down.")
@@ -202,17 +255,17 @@ class AptPlate(_Apt, MotorPlate):
 
     def _use(self, stage: str) -> None:
         stepper = Scale(409600 / 3, 7329109, 1502)
-        self._scale = stepper if stage == "K10CR1" else Scale.of_servo(1919.6419)
+        self._scale = stepper if stage in _STEPPERS else Scale.of_servo(1919.6419)
 
 
 class AptStage(_Apt, MotorStage):
-    """A KDC101 with an MTS25-Z8 or MTS50-Z8."""
+    """A KDC101 or TDC001 with an MTS stage or a Z8 actuator."""
 
     class Options(MotorStage.Options, _Options):
         """A stage's, and its motion."""
 
-        stage: Annotated[str, _one_of("MTS25", "MTS50")] = Field(
-            "MTS25", description="MTS25 or MTS50, which sets the travel."
+        stage: Annotated[str, _one_of(*_TRAVEL_MM)] | None = Field(
+            None, description="MTS25, MTS50, Z825, Z812 or Z806. By default what the unit says."
         )
         counts_per_mm: float = Field(
             34555, gt=0, le=1e6, description="Sources give 34555 and 34304. Check with a ruler."
@@ -224,13 +277,11 @@ class AptStage(_Apt, MotorStage):
 
     def _use(self, stage: str) -> None:
         self._scale = Scale.of_servo(self.options.counts_per_mm)
-        self._travel = 0, int(stage.removeprefix("MTS"))
+        self._travel = 0, _TRAVEL_MM[stage]
 
 
 def _is_stage(name: str, options: Mapping[str, Any]) -> bool:
-    return _model(options.get("stage")).startswith("MTS")
+    return _model(options.get("stage")) in _TRAVEL_MM
 
 
-apt = Roles(
-    "Thorlabs K10CR1, and KDC101 with a PRM1Z8 or an MTS stage", AptPlate, AptStage, _is_stage
-)
+apt = Roles("Thorlabs K10CR1, K10CR2, KDC101 and TDC001", AptPlate, AptStage, _is_stage)

@@ -18,7 +18,7 @@ CHANNEL = 1
 _HEADER = re.compile(
     rb"(?:\x06\x00\x54|[\x81\x91]\x04[\x0e\x1c])\x00[\x80\x81][\x00\x11\x21\x50]", re.DOTALL
 )
-_ANY_MOTION = re.compile(rb"[\x64\x66\x81\x91]\x04\x0e\x00[\x80\x81]\x50")
+_ANY_MOTION = re.compile(rb"[\x64\x66\x81\x91]\x04[\x0e\x1c]\x00[\x80\x81]\x50")
 _MOVING = ("moving_forward", "moving_reverse", "jogging_forward", "jogging_reverse", "homing")
 _TROUBLES = {
     "motion_error": "it reports a motion error",
@@ -44,6 +44,8 @@ class Parser:
                 rest = rest[1:]
                 continue
             messages.append(id_to_func[int.from_bytes(rest[:2], "little")](rest[:size]))
+            if rest[0] == 0x06:  # the library skips the two bytes that name the stage
+                messages[-1]["stage_id"] = int.from_bytes(rest[82:84], "little")
             rest = rest[size:]
         self._rest = rest if header else rest[-5:]
         return messages
@@ -59,6 +61,14 @@ class State(NamedTuple):
     trouble: str
 
 
+class Identity(NamedTuple):
+    """What a unit says of itself."""
+
+    model: str
+    serial: int
+    stage_id: int
+
+
 class Link:
     """Requests to one unit, and its replies."""
 
@@ -69,11 +79,16 @@ class Link:
     def send(self, message: Callable[..., bytes], *arguments: int) -> None:
         self._port.write(message(_UNIT, _HOST, *arguments))
 
-    def identify(self, job: Job) -> tuple[str, int]:
-        """The model and the serial number."""
-        info = self._ask("serial_number", job, apt.hw_req_info)
-        model = info["model_number"].partition(b"\0")[0].decode("ascii", "replace").strip()
-        return model, info["serial_number"]
+    def identify(self, job: Job) -> Identity:
+        """Once it has come twice, since a garbled stage would be driven on the wrong scale."""
+        heard = []
+        for _ in range(6):
+            info = self._ask("serial_number", job, apt.hw_req_info)
+            model = info["model_number"].partition(b"\0")[0].decode("ascii", "replace").strip()
+            if (found := Identity(model, info["serial_number"], info["stage_id"])) in heard:
+                return found
+            heard.append(found)
+        raise DeviceError(f"its replies on {self._port.name} do not agree. Check the cable.")
 
     def state(self, job: Job) -> State:
         """One status, which has no checksum and so may be garbled."""

@@ -1,5 +1,6 @@
 """Thorlabs Elliptec rotation mounts and linear stages."""
 
+import contextlib
 import math
 import re
 from collections.abc import Callable, Mapping
@@ -7,7 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, NonNegativeFloat
 
-from qw_bluesky.devices.drivers.elliptec_bus import BusModule, MoveError
+from qw_bluesky.devices.drivers.elliptec_bus import BusModule, Info, MoveError, SilenceError
 from qw_bluesky.devices.drivers.kit.instrument import ConnectError, Job
 from qw_bluesky.devices.drivers.kit.motor import Motor, MotorPlate, MotorStage, Roles
 from qw_bluesky.devices.drivers.kit.ports import SerialOptions, shared_port
@@ -15,6 +16,7 @@ from qw_bluesky.devices.moves import DeviceError
 from qw_bluesky.files import folded
 
 _SERIAL = {"baudrate": 9600}
+_LIST_TIMEOUT_S = 0.15  # an identity takes 40 ms on the line
 
 
 def _hex_digit(address: str) -> str:
@@ -66,16 +68,28 @@ class _Elliptec(Motor):
         return pulses / self._info.pulses_per_unit + 360 * self._turns
 
     def _go(self, dial: float, job: Job) -> float:
-        pulses = round(dial * self._info.pulses_per_unit)
-        sent = pulses % self._period if self._period else pulses
-        if not -(2**31) <= sent < 2**31:
+        if not -(2**31) <= round(dial * self._info.pulses_per_unit) < 2**31:
             raise DeviceError(f"{dial:g} {self.egu} is more than it can count.")
-        return self._move(f"ma{sent % 2**32:08X}", dial, 2, job)
+        return self._move(lambda: self._request(dial, job), dial, 2, job)
+
+    def _request(self, dial: float, job: Job) -> str:
+        """A mount takes the short way, unless that could lead it beyond its limits."""
+        goal, period = round(dial * self._info.pulses_per_unit), self._period
+        if period:
+            here = (
+                self._module.position(job) if self._module.pulses is None else self._module.pulses
+            )
+            low, high = self.limits
+            turns = self._turns if 0 < high - low < 360 else round((goal - here) / period)
+            goal -= turns * period
+            if abs(goal) >= period:  # further than absolute moves are known to reach
+                return f"mr{(goal - self._module.position(job)) % 2**32:08X}"
+        return f"ma{goal % 2**32:08X}"
 
     def _go_home(self, job: Job) -> float:
-        return self._move("ho0", 0, 3, job)
+        return self._move(lambda: "ho0", 0, 3, job)
 
-    def _move(self, request: str, dial: float, timeouts: int, job: Job) -> float:
+    def _move(self, request: Callable[[], str], dial: float, timeouts: int, job: Job) -> float:
         def arrived(pulses: int) -> bool:
             miss = pulses / self._info.pulses_per_unit - dial
             return abs(math.remainder(miss, 360) if self._period else miss) <= self.tolerance
@@ -85,7 +99,7 @@ class _Elliptec(Motor):
             module.wait_until_idle(job)
             cause = MoveError("it did not stay there")
             try:
-                module.move(request, arrived, timeouts * self.options.timeout_s)
+                module.move(request(), arrived, timeouts * self.options.timeout_s)
             except MoveError as error:
                 cause = error
             if self._settle(dial, arrived) and cause.worth_retrying:
@@ -110,7 +124,7 @@ class ElliptecPlate(_Elliptec, MotorPlate):
     class Options(MotorPlate.Options, _Options):
         """A plate's, and its place on the bus."""
 
-        wrap: bool = Field(True, description="Send angles modulo 360 degrees.")
+        wrap: bool = Field(True, description="Take the short way to an angle, modulo 360 degrees.")
         backlash_deg: NonNegativeFloat = Field(
             0, description="The plans' run-up. The encoder is on the rotor, so none is needed."
         )
@@ -137,6 +151,32 @@ def _is_stage(name: str, options: Mapping[str, Any]) -> bool:
     except DeviceError as error:
         raise ConnectError(f"{name}: {error}") from None
     return not info.rotates
+
+
+def list_bus(port: str, timeout_s: float = _LIST_TIMEOUT_S) -> dict[str, Info]:
+    """The module at each address that answers. Nothing moves."""
+    found = {}
+    with shared_port(port, **_SERIAL) as line, line.lock:
+        for address in "0123456789ABCDEF":
+            with contextlib.suppress(SilenceError):
+                found[address] = BusModule(line, address, timeout_s).identify(Job())
+    return found
+
+
+def set_address(port: str, old: str, new: str, timeout_s: float = 1.0) -> Info:
+    """Give the module at `old` another address, which it keeps when it is switched off."""
+    old, new = _hex_digit(old), _hex_digit(new)
+    with shared_port(port, **_SERIAL) as line, line.lock:
+        before, after = (BusModule(line, address, timeout_s) for address in (old, new))
+        info = before.identify(Job())
+        with contextlib.suppress(SilenceError):
+            taken = after.identify(Job())
+            raise ValueError(f"Address {new} is that of the module {taken.serial}. Choose another.")
+        before.send(f"ca{new}")
+        if after.identify(Job()) != info:
+            raise DeviceError(f"another module answers at address {new}. Connect one at a time.")
+        after.save(Job())
+    return info
 
 
 elliptec = Roles(

@@ -82,6 +82,10 @@ class MoveError(DeviceError):
         self.worth_retrying = worth_retrying
 
 
+class SilenceError(DeviceError):
+    """Nothing answers at an address."""
+
+
 class BusModule:
     """One module. Frames have no checksum and may be stale, so a new value is read twice."""
 
@@ -109,7 +113,7 @@ class BusModule:
                 self.pulses = pulses
                 return pulses
             # The real reply may be behind a leftover one, but it comes before the next reply.
-            self._send("gs")
+            self.send("gs")
             while (reply := self._next(self._timeout_s)) and reply.kind != "GS":
                 pulses = reply.value if reply.kind == "PO" else pulses
             if reply and reply.value == BUSY:
@@ -119,6 +123,11 @@ class BusModule:
                 return pulses
             before = pulses
         raise self._garbled()
+
+    def save(self, job: Job) -> None:
+        """Have it keep its address through a power cut."""
+        if code := self._ask("us", "GS", job).value:
+            raise DeviceError(f"it did not save its address (GS{code:02X}). Try again.")
 
     def wait_until_idle(self, job: Job) -> None:
         """Reading the status also clears an error, which would otherwise stay latched."""
@@ -137,7 +146,7 @@ class BusModule:
         while (now := time.monotonic()) < deadline:
             reply = self._next(min(poll_at, deadline) - now)
             if reply is None:  # the closing PO may be lost, or a GS may have come in its place
-                self._send("gp")
+                self.send("gp")
                 poll_at = time.monotonic() + self._timeout_s / 4
                 continue
             heard, now = True, time.monotonic()
@@ -180,7 +189,7 @@ class BusModule:
                 break
         if answered and silences < 2:
             raise DeviceError(f"it stays busy, or refuses '{request}'. Switch it off and on.")
-        raise DeviceError(
+        raise SilenceError(
             f"no answer from address {self._address} on {self._port.name}. "
             "Check the address, the cable and the power."
         )
@@ -189,9 +198,9 @@ class BusModule:
         self._port.drain()
         self._parser = Parser()
         self._replies.clear()
-        self._send(request)
+        self.send(request)
 
-    def _send(self, request: str) -> None:
+    def send(self, request: str) -> None:
         # The CR ends whatever half of a request a module may be holding.
         self._port.write(f"\r{self._address}{request}".encode())
 

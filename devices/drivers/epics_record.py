@@ -94,7 +94,13 @@ class EpicsRecord(Instrument):
     def _get(self, signal: ophyd.Signal) -> Any:
         """Ask the IOC itself, since a monitor's value could be out of date."""
         limit_s = self.options.timeout_s
-        return signal.get(use_monitor=False, timeout=limit_s, connection_timeout=limit_s)
+        try:
+            value = signal.get(use_monitor=False, timeout=limit_s, connection_timeout=limit_s)
+        except Exception as error:  # each control layer has its own for an IOC that has gone
+            raise TimeoutError from error
+        if value is None or not signal.connected:  # pyepics may hand back what it last heard
+            raise TimeoutError
+        return value
 
     def _put(self, signal: ophyd.Signal, value: float, **kwargs: object) -> None:
         signal.put(value, connection_timeout=self.options.timeout_s, **kwargs)

@@ -1,6 +1,7 @@
 """A scaler record behind EPICS Channel Access."""
 
 import contextlib
+import math
 import threading
 from typing import Annotated, Any, Self
 
@@ -13,6 +14,7 @@ from qw_bluesky.devices.drivers.kit.counter import GatedCounter
 from qw_bluesky.devices.drivers.kit.instrument import Job
 from qw_bluesky.devices.moves import DeviceError
 
+_FULL, _FASTEST_CLOCK_HZ = 2**32 - 1, 1e9
 _Channel = Annotated[int, Field(ge=1, le=64)]
 
 
@@ -46,7 +48,8 @@ class Scaler(EpicsRecord, GatedCounter):
         kinds = dict.fromkeys(("CNT", "TP"), EpicsSignal)
         kinds |= dict.fromkeys(("T", *self._readings.values()), EpicsSignalRO)
         self._fields = {key: kind(f"{o.prefix}.{key}", name=key) for key, kind in kinds.items()}
-        for signal in self._fields.values():
+        self._clock = EpicsSignalRO(f"{o.prefix}.FREQ", name="FREQ")
+        for signal in (*self._fields.values(), self._clock):
             self._resources.callback(signal.destroy)
         self._await(list(self._fields.values()))
         self.identity = "scaler record"
@@ -57,6 +60,14 @@ class Scaler(EpicsRecord, GatedCounter):
         return self.options.window_ns
 
     def _count(self, length_s: float, job: Job) -> dict[str, Any]:
+        parts = 1
+        if length_s * _FASTEST_CLOCK_HZ > _FULL:  # the preset is the time in ticks of its clock
+            self._await([self._clock], self.options.timeout_s)
+            parts = max(math.ceil(length_s * self._get(self._clock) / _FULL), 1)
+        gates = [self._gate_counts(length_s / parts, job) for _ in range(parts)]
+        return {name: sum(gate[name] for gate in gates) for name in self._readings}
+
+    def _gate_counts(self, length_s: float, job: Job) -> dict[str, Any]:
         fields, timeout_s, ended = self._fields, self.options.timeout_s, threading.Event()
         if self._get(fields["CNT"]):
             self._put(fields["CNT"], 0)
@@ -79,6 +90,6 @@ class Scaler(EpicsRecord, GatedCounter):
                 "or a channel other than the clock has a preset."
             )
         counts = {name: self._get(fields[key]) for name, key in self._readings.items()}
-        if not all(0 <= count < 2**32 - 1 for count in counts.values()):
+        if not all(0 <= count < _FULL for count in counts.values()):
             raise DeviceError("a channel overflowed. Shorten the count time.")
         return counts

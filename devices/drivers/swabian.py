@@ -1,19 +1,21 @@
 """Swabian Instruments Time Taggers, through the vendor's package."""
 
 import contextlib
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from qw_bluesky.devices.abilities import Tagging
-from qw_bluesky.devices.counter import ArrayCounter, DelayCounter, SplitCounter, TaggingCounter
-from qw_bluesky.devices.drivers.kit.counter import GatedCounter, Wiring
+from qw_bluesky.devices.counter import SplitCounter
 from qw_bluesky.devices.drivers.kit.instrument import Job
+from qw_bluesky.devices.drivers.kit.tagger import Tagger, TaggerOptions
 from qw_bluesky.devices.moves import DeviceError
 from qw_bluesky.entropy.tags import Tags
+from qw_bluesky.files import positive
 
 _BUFFER_TAGS = 1 << 23
+_MOST_CHANNELS = 64  # in one of the vendor's Coincidences
+_Level = Annotated[float, Field(ge=-2.5, le=2.5)]
 
 
 def _vendor() -> Any:
@@ -27,31 +29,39 @@ def _vendor() -> Any:
     return TimeTagger
 
 
-class Swabian(GatedCounter, DelayCounter, TaggingCounter):
-    """Swabian Time Tagger: counts, triples and time tags, for one detector or an array."""
+class Swabian(Tagger):
+    """Swabian Time Tagger: counts, triples and time tags, for one detector or an array.
 
-    class Options(Wiring):
+    The vendor's package does the counting, so that tags cross into Python only when wanted.
+    """
+
+    class Options(TaggerOptions):
         """The unit and its inputs."""
 
         serial: str = Field("", description="The unit's serial number. By default the first found.")
-        herald_channel: int = Field(1, description="A negative number is the falling edge.")
-        signal_channel: int | Annotated[list[int], Field(min_length=2, max_length=255)] = Field(
-            2, description="Or a list, from -x to +x, for a detector at each mode."
+        address: str | None = Field(
+            None,
+            pattern=r"^[\w.-]+(:\d{1,5})?$",
+            description="HOST or HOST:PORT of a Time Tagger server, in place of a unit on USB.",
         )
-        split_channel: int | None = Field(None, description="The second detector, for g2.")
-        trigger_level_v: float = Field(0.5, ge=-2.5, le=2.5, description="For every input in use.")
+        herald_channel: int = Field(1, description="A negative number is the falling edge.")
+        trigger_level_v: _Level | dict[int, _Level] = Field(
+            0.5, description="For every input, or for each, as in {1: 0.5, 2: 0.8}."
+        )
         timeout_s: float = Field(5.0, gt=0, description="The longest wait beyond a gate's end.")
 
-    options: Options
+        @model_validator(mode="after")
+        def _check_inputs(self) -> Self:
+            self.for_each_input("trigger_level_v")
+            if len(self.inputs()) > _MOST_CHANNELS:
+                raise ValueError(
+                    f"signal_channel: the vendor's coincidences take {_MOST_CHANNELS} inputs at "
+                    "most, the herald's included"
+                )
+            return self
 
-    def __new__(cls, *, name: str, **options: Any) -> "Swabian":
-        """Plans tell a counter's abilities by its readings, and ophyd fixes those by class."""
-        o = cls.Options.parse(options, name)
-        if cls is Swabian and isinstance(o.signal_channel, list):
-            cls = SwabianArray
-        elif cls is Swabian and o.split_channel is not None:
-            cls = SwabianSplit
-        return object.__new__(cls)
+    options: Options
+    gate_step_s = 0.0
 
     @classmethod
     def check_installed(cls) -> None:
@@ -62,23 +72,26 @@ class Swabian(GatedCounter, DelayCounter, TaggingCounter):
         self._resources.callback(self._release)
         tagger = self._attach()
         self.identity = f"{tagger.getModel()}, serial {tagger.getSerial()}"
-        if isinstance(self, ArrayCounter):
-            self._set_modes(self._signal_detectors())
-
-    def _signal_detectors(self) -> int:
-        return len(self.options.inputs(split=False)) - 1
 
     def _attach(self) -> Any:
+        o = self.options
         if self._tagger is None:
             try:
-                self._tagger = self._api.createTimeTagger(self.options.serial)
+                if o.address:
+                    self._tagger = self._api.createTimeTaggerNetwork(o.address)
+                else:
+                    self._tagger = self._api.createTimeTagger(o.serial)
             except RuntimeError as error:
+                cure = "its cable, and that no other process has it"
+                cure = f"that a server runs at {o.address}" if o.address else cure
                 raise DeviceError(
-                    f"no Time Tagger could be opened ({error}). Check its cable, and that no "
-                    "other process has it."
+                    f"no Time Tagger could be opened ({error}). Check {cure}."
                 ) from None
-            for number in self.options.inputs():
-                self._tagger.setTriggerLevel(number, self.options.trigger_level_v)
+            if o.address and o.serial not in ("", found := self._tagger.getSerial()):
+                self._release()
+                raise DeviceError(f"{o.address} serves the unit {found}, not {o.serial}.")
+            for number, level_v in o.for_each_input("trigger_level_v").items():
+                self._tagger.setTriggerLevel(number, level_v)
         delays_ns = [0.0, *self.delays_ns(split=self.options.split_channel is not None)]
         for number, late_ns in zip(self.options.inputs(), delays_ns, strict=True):
             self._tagger.setInputDelay(number, -round(late_ns * 1000))
@@ -90,33 +103,27 @@ class Swabian(GatedCounter, DelayCounter, TaggingCounter):
             with contextlib.suppress(RuntimeError):
                 self._api.freeTimeTagger(tagger)
 
-    def _accept_tagging(self, value: Tagging) -> Tagging:
-        self.options.check_tagging(value)
-        return super()._accept_tagging(value)
-
     def _accept_window_ns(self, value: float) -> float:
-        return max(round(super()._accept_window_ns(value) * 500), 1) / 500  # whole ps either way
+        return max(round(positive(self.window_ns.name, value) * 500), 1) / 500  # whole ps each way
 
     def _count(self, length_s: float, job: Job) -> dict[str, Any]:
         try:
             tagger = self._attach()
-            tagger.getOverflowsAndClear()
+            self._overflows(tagger)
             totals, tags = self._acquire(tagger, length_s, job)
-            overflows = tagger.getOverflowsAndClear()
+            overflows = self._overflows(tagger)
         except RuntimeError:
             self._release()  # so that the next gate finds a unit that has been plugged in again
             raise
         if overflows:
             raise DeviceError(f"overflow: it lost tags {overflows} times. Lower the count rate.")
-        detectors = len(self.options.inputs()) - 1
-        heralds, singles, pairs = totals[0], totals[1 : 1 + detectors], totals[1 + detectors :]
-        readings: dict[str, Any] = {"herald_singles": heralds, "tags": tags}
-        if isinstance(self, ArrayCounter):
-            readings |= {"mode_coincidences": pairs, "mode_singles": singles}
-            return readings | {"coincidences": sum(pairs), "signal_singles": sum(singles)}
-        if isinstance(self, SplitCounter):
-            readings |= {"split_coincidences": pairs[1], "triples": pairs[2]}
-        return readings | {"coincidences": pairs[0], "signal_singles": singles[0]}
+        inputs = len(self.options.inputs())
+        return self._readings(totals[:inputs], [0, *totals[inputs:]], totals[-1], tags)
+
+    def _overflows(self, tagger: Any) -> int:
+        """Since the last call. A network can lose tags that its server has not lost."""
+        on_the_way = tagger.getOverflowsAndClearClient() if self.options.address else 0
+        return int(tagger.getOverflowsAndClear() + on_the_way)
 
     def _acquire(self, tagger: Any, length_s: float, job: Job) -> tuple[list[int], Tags | None]:
         api, tagging = self._api, self.tagging.get()
@@ -161,11 +168,3 @@ def _join(buffers: list[Any], numbers: list[int]) -> Tags:
     for channel, number in enumerate(numbers):
         channels[inputs == number] = channel
     return Tags(times - buffers[0].tStart, channels)
-
-
-class SwabianSplit(Swabian, SplitCounter):
-    """A Time Tagger with a second detector behind a beam splitter."""
-
-
-class SwabianArray(Swabian, ArrayCounter):
-    """A Time Tagger with a detector at each mode."""

@@ -4,24 +4,19 @@ import contextlib
 import math
 import re
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Generator, Iterable, Iterator
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 from pydantic import Field, PositiveFloat
 
-from qw_bluesky.devices.abilities import Tagging
-from qw_bluesky.devices.counter import DELAY_HELP, Delay, DelayCounter, TaggingCounter
-from qw_bluesky.devices.drivers.kit.counter import GatedCounter, Wiring
+from qw_bluesky.devices.counter import DELAY_HELP, Delay
 from qw_bluesky.devices.drivers.kit.instrument import Cancelled, Job
 from qw_bluesky.devices.drivers.kit.ports import SerialOptions
+from qw_bluesky.devices.drivers.kit.tagger import Clicks, Tagger, TaggerOptions
 from qw_bluesky.devices.moves import DeviceError
-from qw_bluesky.entropy.pairing import Pairing
-from qw_bluesky.entropy.tags import HERALD, SIGNAL, Tags
 from qw_bluesky.files.tags.tdc1 import TICK_PS, WRAP_TICKS, Stamps
 
-_AROUND = 64
 _LONGEST_MS = 65535
 _PAIRS = [{1, 3}, {1, 4}, {2, 3}, {2, 4}]
 _TICK_NS = TICK_PS / 1000
@@ -29,61 +24,18 @@ _QUIET_S = 0.06
 _Input = Annotated[int, Field(ge=1, le=4)]
 
 
-class Decoder:
-    """32-bit words in any pieces become tags in time order.
-
-    `inputs` maps each of our channels to its input (1 to 4) and how many ticks late that is.
-    """
-
-    def __init__(self, inputs: Mapping[int, tuple[int, int]]) -> None:
-        self._inputs = inputs
-        self._rest = b""
-        self._stamps = Stamps()
-        self._recent = np.empty(0, np.int64)
-        self._held = Tags(np.empty(0, np.int64), np.empty(0, np.uint8))
-        self.events = 0
-        #: The ticks of the first and the latest event.
-        self.span = 0, 0
-
-    def feed(self, data: bytes, *, last: bool = False) -> Tags:
-        data = self._rest + data
+def decoded(pieces: Iterable[bytes]) -> Iterator[Clicks]:
+    """32-bit words in any pieces become clicks on the inputs 1 to 4, on the unit's clock."""
+    stamps, rest = Stamps(), b""
+    for piece in pieces:
+        data = rest + piece
         words = np.frombuffer(data, "<u4", len(data) // 4)
-        self._rest = data[words.nbytes :]
-        if last and self._rest:
-            raise DeviceError("its time stamps end within a word, so bytes were lost (overflow).")
-        ticks, masks = self._stamps.events(words)
-        self._watch(ticks)
-        parts = [self._held]
-        for channel, (number, late) in self._inputs.items():
-            times = (ticks[masks & (1 << number - 1) != 0] - late) * TICK_PS
-            parts.append(Tags(times, np.full(len(times), channel, np.uint8)))
-        times, channels = map(np.concatenate, zip(*parts, strict=True))
-        order = times.argsort(kind="stable")
-        times, channels = times[order], channels[order]
-        # A late input's clicks that are still to come may belong before the newest of these.
-        safe_ps = (self.span[1] - max(late for _, late in self._inputs.values())) * TICK_PS
-        cut = len(times) if last else int(times.searchsorted(safe_ps))
-        self._held = Tags(times[cut:], channels[cut:])
-        return Tags(times[:cut], channels[:cut])
-
-    def _watch(self, ticks: NDArray[np.int64]) -> None:
-        """Raise at a hole in the stream, which is the only sign that the unit's buffer filled."""
-        if not len(ticks):
-            return
-        self.span = (self.span[0] if self.events else int(ticks[0])), int(ticks[-1])
-        self.events += len(ticks)
-        ticks = np.concatenate([self._recent, ticks])
-        self._recent = ticks[-2 * _AROUND - 1 :]
-        if len(ticks) < 2 * _AROUND + 2:
-            return
-        spans = ticks[_AROUND:] - ticks[:-_AROUND]
-        gaps = np.diff(ticks[_AROUND:-_AROUND])
-        usual = np.maximum(spans[: len(gaps)], spans[_AROUND + 1 :]) / _AROUND
-        if (holes := gaps[gaps > 200 * usual]).size:  # by chance, less than once in 1e19
-            raise DeviceError(
-                f"overflow: {holes[0] * TICK_PS * 1e-9:.3g} ms of time stamps are missing. "
-                "Lower the count rate, or give it a USB port of its own."
-            )
+        rest, (ticks, masks) = data[words.nbytes :], stamps.events(words)
+        rows, bits = np.nonzero(masks[:, None] >> np.arange(4) & 1)
+        if len(rows):
+            yield ticks[rows] * TICK_PS, (bits + 1).astype(np.uint8)
+    if rest:
+        raise DeviceError("its time stamps end within a word, so bytes were lost (overflow).")
 
 
 def parse_counts(line: bytes) -> list[int] | None:
@@ -92,14 +44,14 @@ def parse_counts(line: bytes) -> list[int] | None:
     return list(map(int, line.split())) if whole else None
 
 
-class TDC1(GatedCounter, DelayCounter, TaggingCounter):
+class TDC1(Tagger):
     """S-Fifteen TDC1: counts and time tags.
 
     The unit counts the pairs itself if it can. For a wider window, a delay or other inputs, they
     are found in its time stamps.
     """
 
-    class Options(Wiring, SerialOptions):
+    class Options(TaggerOptions, SerialOptions):
         """The port and the inputs."""
 
         herald_channel: _Input = Field(1, description="1 to 4.")
@@ -115,6 +67,7 @@ class TDC1(GatedCounter, DelayCounter, TaggingCounter):
         )
 
     options: Options
+    tick_ps, counts_triples = TICK_PS, False
     _busy_until = 0.0
 
     def _connect(self) -> None:
@@ -125,22 +78,10 @@ class TDC1(GatedCounter, DelayCounter, TaggingCounter):
         self.simulated = "emulator" in self.identity
         for setting in (self.tagging, self.signal_delay_ns):  # they decide who pairs, and so how
             setting.subscribe(lambda **_: self.window_ns.put(self.window_ns.asked), run=False)
-        self.window_ns.put(self.window_ns.asked)
-
-    def _accept_tagging(self, value: Tagging) -> Tagging:
-        self.options.check_tagging(value)
-        return super()._accept_tagging(value)
-
-    def _accept_count_time(self, value: float) -> float:
-        if (length_s := super()._accept_count_time(value)) < 0.001:
-            raise ValueError("its shortest gate is 0.001 s")
-        return round(length_s, 3)
 
     def _accept_window_ns(self, value: float) -> float:
-        window_ns = super()._accept_window_ns(value)
-        if self._pairs_itself(window_ns):
-            return self.options.pairs_window_ns
-        return _TICK_NS * (2 * math.floor(window_ns / (2 * _TICK_NS)) + 1)  # an odd count of ticks
+        in_ticks = super()._accept_window_ns(value)
+        return self.options.pairs_window_ns if self._pairs_itself(value) else in_ticks
 
     def _pairs_itself(self, window_ns: float) -> bool:
         o = self.options
@@ -152,22 +93,16 @@ class TDC1(GatedCounter, DelayCounter, TaggingCounter):
         )
 
     def _count(self, length_s: float, job: Job) -> dict[str, Any]:
-        total_ms, tagging = round(length_s * 1000), self.tagging.get()
-        counts, kept = np.zeros(3, np.int64), list[Tags]()
         try:
-            for start_ms in range(0, total_ms, _LONGEST_MS):  # a long gate is several of its own
-                length_ms = min(total_ms - start_ms, _LONGEST_MS)
-                if self._pairs_itself(self.window_ns.asked):
-                    counts += self._count_pairs(length_ms, job)
-                else:
-                    counts += self._count_stamps(start_ms, length_ms, tagging, kept, job)
+            if not self._pairs_itself(self.window_ns.asked):
+                return super()._count(length_s, job)
+            counts = [self._count_pairs(length_ms, job) for length_ms in _gates_ms(length_s)]
         except (Cancelled, DeviceError):
             with contextlib.suppress(DeviceError):
                 self._send("abort")
             raise
-        names = ("coincidences", "signal_singles", "herald_singles")
-        tags = Tags(*map(np.concatenate, zip(*kept, strict=True))) if kept else None
-        return dict(zip(names, counts, strict=True), tags=tags)
+        pairs, signals, heralds = np.sum(counts, axis=0).tolist()
+        return self._readings([heralds, signals], [0, pairs], 0, None)
 
     def _count_pairs(self, length_ms: int, job: Job) -> list[int]:
         o = self.options
@@ -188,51 +123,41 @@ class TDC1(GatedCounter, DelayCounter, TaggingCounter):
             raise DeviceError(f"its counts are garbled ({line[:60]!r}). Check the cable.")
         raise DeviceError(f"no counts came from {o.port}. Check the cable.")
 
-    def _count_stamps(
-        self, start_ms: int, length_ms: int, tagging: Tagging, kept: list[Tags], job: Job
-    ) -> list[int]:
-        split = tagging == "split"
-        delays_ns = [0.0, *self.delays_ns(split=split)]
-        inputs = enumerate(zip(self.options.inputs(split=split), delays_ns, strict=True))
-        decoder = Decoder({ours: (n, round(late / _TICK_NS)) for ours, (n, late) in inputs})
-        pairing, chunks = Pairing(self.window_ns.get()), []
+    def _clicks(self, length_s: float, job: Job) -> Generator[Clicks, None, None]:
+        end_ps = 0
+        list(decoded([bytes(4)]))  # compile now: nothing may hold up the reading of the stream
+        for length_ms in _gates_ms(length_s):
+            self._begin("INPKT;timestamp", length_ms, job)
+            start_ps, first_ps, stamps = end_ps, None, 0
+            for times_ps, inputs in decoded(self._stream(length_ms / 1000, job)):
+                first_ps = times_ps[0] if first_ps is None else first_ps  # it need not be near 0
+                if times_ps[-1] - first_ps > length_ms * 1e9 + WRAP_TICKS * TICK_PS / 2:
+                    raise DeviceError(
+                        "its time stamps are out of order, so bytes were lost (overflow)."
+                    )
+                stamps, end_ps = stamps + len(inputs), int(times_ps[-1] - first_ps) + start_ps
+                yield times_ps - first_ps + start_ps, inputs
+            if (rate_hz := stamps * 1000 / length_ms) > self.options.max_rate_hz:
+                raise DeviceError(
+                    f"overflow: {rate_hz:.3g} time stamps a second is more than max_rate_hz. "
+                    "Lower the count rate."
+                )
 
-        def take(data: bytes, last: bool = False) -> None:
-            tags = decoder.feed(data, last=last)
-            pairing.add(tags)
-            if tagging != "off":
-                chunks.append(tags)
-
-        take(b"")  # compile now: nothing may hold up the reading once the stream runs
-        self._begin("INPKT;timestamp", length_ms, job)
-        take(self._stream(length_ms / 1000, take, job), last=True)
-        (first, final), gate_ticks = decoder.span, length_ms * 1e9 / TICK_PS
-        if final - first > gate_ticks + WRAP_TICKS / 2:
-            raise DeviceError("its time stamps are out of order, so bytes were lost (overflow).")
-        if (rate_hz := decoder.events * 1000 / length_ms) > self.options.max_rate_hz:
-            raise DeviceError(
-                f"overflow: {rate_hz:.3g} time stamps a second is more than max_rate_hz. "
-                "Lower the count rate."
-            )
-        origin = first if final > gate_ticks * 1.001 else 0  # its clock need not start at 0
-        shift_ps = start_ms * 10**9 - origin * TICK_PS
-        kept.extend(Tags(times + shift_ps, channels) for times, channels in chunks)
-        return [pairing.coincidences[SIGNAL], pairing.singles[SIGNAL], pairing.singles[HERALD]]
-
-    def _stream(self, length_s: float, take: Callable[[bytes], None], job: Job) -> bytes:
-        """Hand on the stream, and return its end. Nothing marks that but the next reply."""
+    def _stream(self, length_s: float, job: Job) -> Iterator[bytes]:
+        """The stream in pieces. Nothing marks its end but the next reply."""
         tail, heard_s, asked_s = b"", 0.0, math.inf
         keep, timeout_s = len(self._name_line) + 4, self.options.timeout_s
         for elapsed_s in self._during(length_s, 4 * length_s + 5 * timeout_s, job):
             if data := self._port.read(1 << 18):
                 tail, heard_s = tail + data, elapsed_s
-                take(tail[:-keep])
+                yield tail[:-keep]
                 tail = tail[-keep:]
             if asked_s < math.inf:
                 stream, found, rest = tail.rpartition(self._name_line)
                 if found and rest.endswith(b"\n"):
                     self._busy_until = 0.0
-                    return stream
+                    yield stream
+                    return
                 if elapsed_s > max(asked_s, heard_s) + timeout_s:
                     raise self._silent()
             elif elapsed_s > max(length_s, heard_s) + _QUIET_S:
@@ -276,3 +201,9 @@ class TDC1(GatedCounter, DelayCounter, TaggingCounter):
 
     def _silent(self) -> DeviceError:
         return DeviceError(f"no TDC1 answers on {self.options.port}. Check the port and the cable.")
+
+
+def _gates_ms(length_s: float) -> list[int]:
+    """A long gate is several of the unit's own."""
+    total_ms = round(length_s * 1000)
+    return [min(total_ms - start_ms, _LONGEST_MS) for start_ms in range(0, total_ms, _LONGEST_MS)]

@@ -1,4 +1,4 @@
-"""A Thorlabs K10CR1, or a KDC101 with its stage. It shares no code with the driver."""
+"""A Thorlabs K10CR mount, or a servo controller and stage. It shares no code with the driver."""
 
 import math
 import struct
@@ -8,13 +8,18 @@ from qw_bluesky.devices.emulators.motion import Motion
 from qw_bluesky.devices.emulators.terminal import Terminal
 from qw_bluesky.devices.sim.mechanics import Mechanism
 
-# Counts for a degree or a mm, and where the limit switches are.
+# Counts for a degree or a mm, where the limit switches are, and the number that names the stage.
 STAGES = {
-    "K10CR1": (409600 / 3, (-math.inf, math.inf)),
-    "PRM1Z8": (1919.6419, (-math.inf, math.inf)),
-    "MTS25": (34555, (-0.5, 25.5)),
-    "MTS50": (34555, (-0.5, 50.5)),
+    "K10CR1": (409600 / 3, (-math.inf, math.inf), 0),
+    "K10CR2": (409600 / 3, (-math.inf, math.inf), 0),
+    "PRM1Z8": (1919.6419, (-math.inf, math.inf), 6),
+    "MTS25": (34555, (-0.5, 25.5), 7),
+    "MTS50": (34555, (-0.5, 50.5), 8),
+    "Z825": (34555, (-0.5, 25.5), 9),
+    "Z812": (34555, (-0.5, 12.5), 10),
+    "Z806": (34555, (-0.5, 6.5), 11),
 }
+_SERIALS = {"K10CR1": 55000001, "K10CR2": 55000002, "KDC101": 27000001, "TDC001": 83000001}
 
 
 class AptUnit(Terminal):
@@ -27,8 +32,11 @@ class AptUnit(Terminal):
         stage: str = "K10CR1",
         speed: float = 1,
         counts: float | None = None,
+        controller: str = "KDC101",
     ) -> None:
         self.stage, self._counts = stage, counts or STAGES[stage][0]
+        self.model = stage if stage.startswith("K10CR") else controller
+        self.serial, self.stage_id = _SERIALS[self.model], STAGES[stage][2]
         self.motion = Motion(mechanism, STAGES[stage][1])
         self.homed = True
         #: Whether "move complete" and "homed" are sent.
@@ -68,10 +76,10 @@ class AptUnit(Terminal):
                 self._answer(ident, message)
 
     def _answer(self, ident: int, message: bytes) -> None:
-        stepper = self.stage == "K10CR1"
+        stepper = self.model == self.stage
         if ident == 0x0005:
-            model, serial = (b"K10CR1", 55000001) if stepper else (b"KDC101", 27000001)
-            self._long(0x0006, struct.pack("<l8sH4x60sHHH", serial, model, 16, b"", 1, 0, 1))
+            about = self.serial, self.model.encode(), 16, self.stage_id, 1, 0, 1
+            self._long(0x0006, struct.pack("<l8sH4x58xHHHH", *about))
         elif ident == 0x0210:
             self._enabled = message[3] == 1
         elif ident == 0x0413:
@@ -87,6 +95,8 @@ class AptUnit(Terminal):
             self._status(0x0466)
         elif ident == 0x0453 and len(message) == 12 and self._enabled:
             counts = struct.unpack_from("<l", message, 8)[0]
+            if self.model == "K10CR2":  # which can end one count short
+                counts -= 1
             self._start(self._zero + counts / self._counts, self._velocity, 0)
         elif ident == 0x0443 and self._enabled:
             self._start(0, self._home_velocity, self.search_s)
@@ -94,7 +104,7 @@ class AptUnit(Terminal):
 
     def _start(self, dial: float, velocity: int, dwell_s: float) -> None:
         self._stop()
-        unit = 7329109 if self.stage == "K10CR1" else self._counts * 2048 / 6e6 * 65536
+        unit = 7329109 if self.model == self.stage else self._counts * 2048 / 6e6 * 65536
         self.motion.start(dial, 0 if self.stuck else velocity / unit * self.speed)
         self._error, move = False, self._moves
 
@@ -139,7 +149,8 @@ class AptUnit(Terminal):
             | 0x80000000 * self._enabled
         )
         counts = round((dial - self._zero) * self._counts)
-        self._long(ident, struct.pack("<HllL", 1, counts, 0, flags))
+        status = struct.pack("<HllL", 1, counts, 0, flags)
+        self._long(ident, status.ljust(28 if self.model == "K10CR2" else 14, b"\0"))
 
     def _long(self, ident: int, payload: bytes) -> None:
         self.send(struct.pack("<HHBB", ident, len(payload), 0x81, 0x50) + payload)

@@ -12,7 +12,7 @@ from qw_bluesky.devices.sim.mechanics import Mechanism
 
 # The travel, and the pulses as a module states them.
 MODELS = {14: (360, 143360), 17: (28, 1024), 20: (60, 1024)}
-_DIGITS = {"ho": 1, "ma": 8, "mr": 8}
+_DIGITS = {"ca": 1, "ho": 1, "ma": 8, "mr": 8}
 _BYTE_S = 10 / 9600
 
 
@@ -32,6 +32,9 @@ class Module:
     scatter: int = 5
     latched: int = 0
     busy: bool = False
+    #: Its serial number, and the address that it has saved. Both are set when first needed.
+    serial: str = ""
+    saved_address: str = ""
 
     @property
     def scale(self) -> float:
@@ -78,14 +81,20 @@ class ElliptecBus(Terminal):
             self._reply(address, "GS09")
         elif command == "in":
             travel, pulses = MODELS[module.model]
-            serial = f"1{module.model}{int(address, 16):05d}"
+            serial = module.serial = module.serial or f"1{module.model}{int(address, 16):05d}"
             self._reply(address, f"IN{module.model:02X}{serial}20251801{travel:04X}{pulses:08X}")
         elif command == "gs":
             self._reply(address, f"GS{module.latched:02X}")
             module.latched = 0
+        elif command == "ca" and digits in "0123456789ABCDEF":
+            self.modules[digits] = self.modules.pop(address)
+            self._reply(digits, "GS00")  # from its new address
+        elif command == "us":
+            module.saved_address = address
+            self._reply(address, "GS00")
         elif command == "gp":
             self._position(address)
-        elif command in _DIGITS and re.fullmatch("[0-9A-F]+", digits):
+        elif command in ("ho", "ma", "mr") and re.fullmatch("[0-9A-F]+", digits):
             pulses = int.from_bytes(bytes.fromhex(digits.zfill(8)), "big", signed=True)
             self._move(address, {"ho": 0, "ma": pulses, "mr": module.pulses + pulses}[command])
         else:

@@ -47,7 +47,7 @@ class _Record:
 
 
 class MotorRecord(_Record):
-    """The fields of a motor record that ophyd's EpicsMotor uses."""
+    """The fields of a motor record that the driver uses, behaving as version 7.4 was seen to."""
 
     def __init__(
         self, mechanism: Mechanism, units: str, limits: tuple[float, float], speed: float = 1
@@ -55,37 +55,58 @@ class MotorRecord(_Record):
         self.motion, self._speed = Motion(mechanism, (-math.inf, math.inf)), speed
         #: Whether it says "moving" and stands still, whatever it is told.
         self.stuck = False
+        #: The severity and the bits of MSTA with which moves end, though they arrive.
+        self.alarm, self.problem_bits = 0, 0
         self._task: asyncio.Task[None] | None = None
-        flags = ("DIR", "FOFF", "SET", "MOVN", "HLS", "LLS", "TDIR", "STOP", "HOMF", "HOMR")
+        self._is_homing, self._homed_bit = False, 0
+        self._waiting: float | None = None
+        flags = ("DIR", "FOFF", "SET", "MOVN", "HLS", "LLS", "TDIR", "STOP", "HOMF", "HOMR", "SEVR")
         values = {"VAL": float(mechanism.dial), "RBV": float(mechanism.dial), "EGU": units}
         values |= {"OFF": 0.0, "VELO": float(mechanism.speed), "ACCL": 0.0, "DMOV": 1}
-        values |= {"LLM": float(limits[0]), "HLM": float(limits[1])} | dict.fromkeys(flags, 0)
-        super().__init__(values, VAL=self._go, STOP=self._stop, HOMF=self._home, HOMR=self._home)
+        values |= {"LLM": float(limits[0]), "HLM": float(limits[1]), "SPMG": 3, "MSTA": 2.0}
+        hooks = {"STOP": self._stop, "SPMG": self._hold, "HOMF": self._home, "HOMR": self._home}
+        super().__init__(values | dict.fromkeys(flags, 0), VAL=self._go, **hooks)
 
-    async def _go(self, dial: float) -> None:
-        low, high = self.fields["LLM"].value, self.fields["HLM"].value
-        if low >= high or low <= dial <= high:
-            self.motion.start(dial, 0 if self.stuck else self.fields["VELO"].value * self._speed)
+    async def _go(self, position: float) -> None:
+        low, high, offset = (self.fields[key].value for key in ("LLM", "HLM", "OFF"))
+        self._is_homing = False
+        if self.fields["SET"].value:  # only the calibration changes
+            await self._post(OFF=position - self.motion.mechanism.dial, RBV=position)
+        elif self.fields["SPMG"].value < 2:  # it waits for Go
+            self._waiting = position
+        elif low >= high or low <= position <= high:
+            rate = 0 if self.stuck else self.fields["VELO"].value * self._speed
+            self.motion.start(position - offset, rate)
             if self._task is None or self._task.done():
                 self._task = asyncio.create_task(self._move())
 
     async def _home(self, _: int) -> None:
-        await self._go(0.0)
+        await self._go(self.fields["OFF"].value)
+        self._is_homing = True
 
     async def _stop(self, _: int) -> None:
         self.motion.stop()
+        await self._post(STOP=0)
+
+    async def _hold(self, choice: int) -> None:
+        if choice < 2:
+            self.motion.stop()
+        elif (position := self._waiting) is not None:
+            self._waiting = None
+            await self._go(position)
 
     async def _move(self) -> None:
         while self.motion.target is not None:
             await self._post(DMOV=0, MOVN=1)
             await asyncio.sleep(0.02)
-            self.motion.advance()
+            if self.motion.advance() == "arrived" and self._is_homing:
+                self._homed_bit = 1 << 14  # which a later homing that is cut short leaves set
             switch = self.motion.switch
-            await self._post(
-                RBV=float(self.motion.mechanism.dial), HLS=int(switch > 0), LLS=int(switch < 0)
-            )
+            position = float(self.motion.mechanism.dial) + self.fields["OFF"].value
+            await self._post(RBV=position, HLS=int(switch > 0), LLS=int(switch < 0))
             if self.motion.target is None:
-                await self._post(MOVN=0, STOP=0, HOMF=0, HOMR=0, DMOV=1)
+                bits = float(2 | self._homed_bit | self.problem_bits)
+                await self._post(MSTA=bits, SEVR=self.alarm, MOVN=0, HOMF=0, HOMR=0, DMOV=1)
 
 
 class ScalerRecord(_Record):
@@ -97,13 +118,16 @@ class ScalerRecord(_Record):
         window_ns: float = 3,
         channels: tuple[int, int, int] = (4, 3, 2),
         speed: float = 1,
+        clock_hz: float = 5e7,
     ) -> None:
         self._twin, self._window_ns, self._channels, self._speed = twin, window_ns, channels, speed
         #: Whether a gate never ends by itself.
         self.stuck = False
         self._stopped: asyncio.Event | None = None
         counts = {f"S{channel}": 0.0 for channel in range(1, 65)}
-        super().__init__({"CNT": 0, "TP": 1.0, "T": 0.0} | counts, CNT=self._count)
+        super().__init__(
+            {"CNT": 0, "TP": 1.0, "T": 0.0, "FREQ": clock_hz} | counts, CNT=self._count
+        )
 
     async def _count(self, start: int) -> None:
         if self._stopped:
@@ -111,7 +135,8 @@ class ScalerRecord(_Record):
         if not start:
             return
         self._stopped = stopped = asyncio.Event()
-        length_s, start_s = self.fields["TP"].value, self._twin.clock.elapsed_s()
+        clock_hz, start_s = self.fields["FREQ"].value, self._twin.clock.elapsed_s()
+        length_s = round(self.fields["TP"].value * clock_hz) % 2**32 / clock_hz  # a 32-bit preset
         began = (loop := asyncio.get_running_loop()).time()
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(stopped.wait(), None if self.stuck else length_s / self._speed)
@@ -126,12 +151,12 @@ class ScalerRecord(_Record):
 
 
 class IOC:
-    """Serves `records` by name at `address`, on a free port of the loopback interface."""
+    """Serves `records` by name at `address`, on loopback. Port 0 is any that is free."""
 
-    def __init__(self) -> None:
+    def __init__(self, port: int = 0) -> None:
         self.records: dict[str, _Record] = {}
         with socket.socket(type=socket.SOCK_DGRAM) as probe:
-            probe.bind(("127.0.0.1", 0))
+            probe.bind(("127.0.0.1", port))
             self.port = int(probe.getsockname()[1])
         self.address = f"127.0.0.1:{self.port}"
         self._thread: threading.Thread | None = None

@@ -41,7 +41,7 @@ TWIN_DEFAULTS = {
     "leakage": 0,
     "crosstalk": 0,
 }
-_OUR_DRIVERS = ("apt", "elliptec", "epics_motor", "manual", "sim_plate", "sim_stage")
+_OUR_DRIVERS = ("apt", "elliptec", "epics_motor", "manual", "newport", "sim_plate", "sim_stage")
 # Any option of another package's driver may move optics, unless its name has one of these words.
 _HARMLESS = re.compile(
     r"(^|_)(name|port|address|prefix|ioc|host|serial|limits|tolerance|timeout|retries|speed"

@@ -1,4 +1,4 @@
-"""Getting from the twin to a bench: drivers, init, check, home and emulate."""
+"""Getting from the twin to a bench: drivers, init, bus, address, check, home and emulate."""
 
 import contextlib
 import json
@@ -12,9 +12,10 @@ from typing import Annotated
 import typer
 
 from qw_bluesky.cli import options
-from qw_bluesky.cli.running import chosen_layout, opened_lab, run_plan
+from qw_bluesky.cli.running import chosen_layout, device_faults, opened_lab, run_plan
 
 _File = Annotated[Path | None, typer.Argument(metavar="FILE", help="The profile to write.")]
+_Port = Annotated[str, typer.Argument(metavar="PORT", help="Such as COM3 or /dev/ttyUSB0.")]
 _Output = Annotated[Path | None, typer.Option(metavar="FILE", help="The same as giving FILE.")]
 
 
@@ -83,6 +84,43 @@ def init(
     print(f"Wrote {path}. Put in your ports and addresses, then: qw check --profile {path}")
 
 
+def bus(port: _Port, as_json: options.Json = False) -> None:
+    """List the Elliptec modules on a serial port, moving nothing."""
+    from qw_bluesky.devices.drivers.elliptec import list_bus
+    from qw_bluesky.display.text import grid
+
+    with device_faults():
+        found = list_bus(port)
+    rows = [[address, f"ELL{info.model}", info.serial] for address, info in found.items()]
+    header = ["address", "model", "serial"]
+    if as_json:
+        options.print_json([dict(zip(header, row, strict=True)) for row in rows])
+    else:
+        print(grid(header, rows) if rows else f"No module answers on {port}. Check its power.")
+
+
+def address(
+    port: _Port,
+    new: Annotated[str, typer.Argument(metavar="ADDRESS", help="The new one: 0 to 9 or A to F.")],
+    old: Annotated[str, typer.Option("--from", metavar="ADDRESS", help="Its present one.")] = "0",
+    as_json: options.Json = False,
+) -> None:
+    """Give an Elliptec module a new address, which it keeps.
+
+    Every new module has address 0, so connect them one at a time.
+    """
+    from qw_bluesky.devices.drivers.elliptec import set_address
+
+    with device_faults():
+        info = set_address(port, old, new)
+    if as_json:
+        options.print_json(
+            {"address": new.upper(), "model": f"ELL{info.model}", "serial": info.serial}
+        )
+    else:
+        print(f"The ELL{info.model} with serial {info.serial} now has address {new.upper()}.")
+
+
 def check(
     file: Annotated[
         Path | None, typer.Argument(metavar="FILE", help="The same as --profile.")
@@ -144,7 +182,7 @@ def home(
 def emulate(
     file: _File = None,
     motors: Annotated[
-        str | None, typer.Option(help="elliptec (the default for a twin), apt or epics.")
+        str | None, typer.Option(help="elliptec (the default for a twin), apt, newport or epics.")
     ] = None,
     counter: Annotated[
         str | None, typer.Option(help="tdc1, or epics (the default with EPICS motors).")
@@ -193,4 +231,4 @@ def emulate(
             print(f"\nThe simulated bench's true output is now {shares}.", file=sys.stderr)
 
 
-COMMANDS = (drivers, init, check, home, emulate)
+COMMANDS = (drivers, init, bus, address, check, home, emulate)

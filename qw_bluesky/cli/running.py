@@ -62,6 +62,18 @@ def run_plan(lab: "Lab", plan: "MsgGenerator[Any]") -> Any:
         raise typer.Exit(1) from None
 
 
+@contextlib.contextmanager
+def device_faults() -> Iterator[None]:
+    """An instrument's fault is a message and exit status 1."""
+    from qw_bluesky.devices import DeviceError
+
+    try:
+        yield
+    except DeviceError as error:
+        print_error(error)
+        raise typer.Exit(1) from None
+
+
 def check_plot(path: Path | None) -> None:
     if path is not None:
         from qw_bluesky.display.figures import check_figure_path

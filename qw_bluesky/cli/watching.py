@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from qw_bluesky.cli import options
-from qw_bluesky.cli.running import opened_lab
+from qw_bluesky.cli.running import device_faults, opened_lab
 
 
 def watch(
@@ -29,16 +29,10 @@ def watch(
     Nothing is stored. The heralding efficiency is the share of the heralds that had a true
     coincidence. Each history runs from its own lowest value to its highest.
     """
-    from qw_bluesky.devices import DeviceError
-
     if as_json and counts is None:
         counts = 1
-    with opened_lab(profile, data, seed, steps, quiet=as_json) as lab:
-        try:
-            rates = lab.watch_rates(count_time, mode=mode, counts=counts, show=not as_json)
-        except DeviceError as error:
-            options.print_error(error)
-            raise typer.Exit(1) from None
+    with opened_lab(profile, data, seed, steps, quiet=as_json) as lab, device_faults():
+        rates = lab.watch_rates(count_time, mode=mode, counts=counts, show=not as_json)
     if as_json:
         options.print_json(rates)
 

@@ -37,7 +37,7 @@ BUS_SIZE = 16
 # Written out, since a lab is likely to have to change them.
 _SHOWN = (
     *("zero_offset_deg", "herald_channel", "signal_channel", "coincidence_channel"),
-    *("level", "window_ns"),
+    *("level", "window_ns", "model"),
 )
 
 _HEAD = """\
@@ -135,7 +135,7 @@ class _Writer:
         if values["driver"] == "elliptec":
             values["port"], values["address"] = next(self._addresses)
         for key, option in options.items():
-            if option["required"] and key not in values:
+            if (option["required"] or key == "port") and key not in values:
                 values[key] = self._placeholder(key, role)
             elif key in _SHOWN:
                 values[key] = option["default"]

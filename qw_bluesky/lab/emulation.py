@@ -18,11 +18,11 @@ from qw_bluesky.files import folded, positive, suggestion
 from qw_bluesky.lab.bench_setup import BUS_SIZE
 from qw_bluesky.lab.profile import DeviceEntry, entries, load_profile, maker_for
 
-MOTORS, COUNTERS = ("elliptec", "apt", "epics_motor"), ("tdc1", "epics_scaler")
+MOTORS, COUNTERS = ("elliptec", "apt", "newport", "epics_motor"), ("tdc1", "epics_scaler")
 MARK = "# Written by qw emulate, and of use while that runs. Every run on it is simulated.\n"
 #: An emulator, and the options that lead a driver to it.
 _Started = tuple[object, dict[str, Any]]
-_LONGEST_MM = {"elliptec": 60, "apt": 50, "epics_motor": 1000}
+_LONGEST_MM = {"elliptec": 60, "apt": 50, "newport": 25, "epics_motor": 1000}
 
 
 @dataclass
@@ -146,9 +146,10 @@ class _Builder:
             keys = ("zero_offset_deg", "zero_offset_mm", "limits_deg", "limits_mm", "window_ns")
             known = {*keys, "reversed", "signal_delay_ns"} & set(maker.Options.model_fields)
             given = {key: given[key] for key in given if key in known}
-        given.pop("ioc", None)
+        for key in ("ioc", "serial"):  # which would lead to the real instrument
+            given.pop(key, None)
         if driver == "apt" and entry.role == "stage":
-            given.setdefault("stage", "MTS50" if driver != entry.driver else "MTS25")
+            given["stage"] = given.get("stage") or "MTS50"
         if entry.role == "stage" and self._farthest_mm > _LONGEST_MM[driver]:
             raise ValueError(f"A mode at {self._farthest_mm:g} mm is beyond any {driver} stage.")
         where = "prefix" if driver.startswith("epics") else "port"
@@ -185,6 +186,18 @@ class _Builder:
         stage, counts = options.stage or "K10CR1", getattr(options, "counts_per_mm", None)
         unit = AptUnit(self._port(f"apt_{entry.name}"), mechanism, stage, self._speed, counts)
         return self._stack.enter_context(unit), {"port": unit.port}
+
+    def _newport(self, entry: DeviceEntry, options: Any, mechanism: Mechanism) -> _Started:
+        from qw_bluesky.devices.emulators.newport import NewportAxis, NewportController
+
+        key = options.place[0] if entry.driver == "newport" else entry.name
+        if key not in self._buses:
+            port = self._port(f"newport{len(self._buses)}")
+            chain = NewportController(port, options.model, {}, self._speed)
+            self._buses[key] = self._stack.enter_context(chain)
+        chain, stage = self._buses[key], "PR50CC" if entry.role == "plate" else "TRA25CC"
+        chain.axes[options.address] = NewportAxis(mechanism, stage)
+        return chain, {"port": chain.port}
 
     def _tdc1(self, entry: DeviceEntry, options: Any, _: Mechanism) -> _Started:
         from qw_bluesky.devices.emulators.tdc1 import TDC1Unit

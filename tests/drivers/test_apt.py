@@ -1,5 +1,6 @@
 import struct
 import time
+import types
 
 import pytest
 
@@ -37,7 +38,7 @@ def test_three_units_are_the_documented_bytes(apt_unit, make, stage, options, co
     assert unit.motion.mechanism.dial == pytest.approx(3, abs=1e-3)
 
 
-@pytest.mark.parametrize("stage", ["K10CR1", "PRM1Z8", "MTS25"])
+@pytest.mark.parametrize("stage", ["K10CR1", "K10CR2", "PRM1Z8", "MTS25", "Z812"])
 def test_it_conforms(apt_unit, make, stage):
     unit = apt_unit(stage)
     check_positioner(make("apt", port=unit.port, stage=stage), fault=unit.unplugged)
@@ -98,3 +99,53 @@ def test_homing_may_take_over_30_s(apt_unit, make):
 def test_the_wrong_controller_is_refused(apt_unit, make):
     with pytest.raises(ValueError, match="K10CR1, which cannot be the stage MTS25"):
         make("apt", port=apt_unit().port, stage="MTS25")
+
+
+@pytest.mark.parametrize(
+    ("stage", "options", "message"),
+    [
+        ("MTS25", {"role": "plate"}, "drives the stage MTS25, which cannot turn a plate"),
+        ("Z825", {"stage": "PRM1Z8"}, "drives the stage Z825, which cannot turn a plate"),
+        ("PRM1Z8", {"role": "stage"}, "drives the stage PRM1Z8, which cannot move the coupler"),
+        ("K10CR2", {"role": "stage"}, "drives the stage K10CR2, which cannot move the coupler"),
+        ("K10CR1", {"serial": 55000002}, "leads to the unit 55000001, not to 55000002"),
+    ],
+)
+def test_a_swapped_port_is_refused_before_anything_moves(apt_unit, make, stage, options, message):
+    unit = apt_unit(stage)
+    with pytest.raises(ValueError, match=message):
+        make("apt", port=unit.port, **options)
+    assert MOVE not in unit.requests
+
+
+def test_the_travel_is_that_of_the_stage_that_the_controller_names(apt_unit, make):
+    unit = apt_unit("Z806", controller="TDC001")
+    stage = make("apt", port=unit.port, role="stage")
+    assert (stage.limits, stage.identity) == ((0, 6), "TDC001 for Z806, serial 83000001")
+    stage.close()
+    unit.stage_id = 0  # it names none, so the profile is believed
+    assert make("apt", port=unit.port, stage="Z812B").limits == (0, 12)
+    unit.stage_id = 4
+    with pytest.raises(ValueError, match="Z725, whose scale is not known"):
+        make("apt", port=unit.port, role="stage")
+
+
+def test_a_unit_is_found_by_its_serial_number_wherever_it_is_plugged_in(
+    apt_unit, make, monkeypatch
+):
+    def usb():
+        return [
+            types.SimpleNamespace(device=each.port, serial_number=f"{each.serial}A")
+            for each in units
+        ]
+
+    units = [apt_unit("PRM1Z8"), apt_unit("K10CR2")]
+    monkeypatch.setattr("serial.tools.list_ports.comports", usb)
+    plate = make("apt", serial=55000002)
+    units[1].unplug()
+    units[1].port += "-again"
+    units[1].replug()
+    plate.set(5).wait(30)
+    assert [unit.motion.mechanism.dial for unit in units] == pytest.approx([0, 5], abs=1e-3)
+    with pytest.raises(ValueError, match=r"no port has the serial number 7\. .*27000001A on"):
+        make("apt", serial=7)

@@ -1,5 +1,7 @@
 """Whole benches: profiles, the commands that get a lab started, and the main job."""
 
+import functools
+import itertools
 import json
 import signal
 import subprocess
@@ -14,6 +16,7 @@ from typer.testing import CliRunner
 from qw_bluesky import open_lab
 from qw_bluesky.cli import app
 from qw_bluesky.devices.drivers.kit.ports import canonical
+from qw_bluesky.devices.emulators import apt
 from qw_bluesky.lab.emulation import emulate
 from qw_bluesky.lab.profile import entries, load_profile
 from qw_bluesky.plans import home, train_and_measure
@@ -55,9 +58,27 @@ def test_the_main_job_reaches_099_through_the_real_drivers(motors):
     assert result["simulated"]
 
 
+def test_it_does_so_through_a_k10cr2_and_a_tdc001(monkeypatch):
+    monkeypatch.setattr(apt, "AptUnit", functools.partial(apt.AptUnit, controller="TDC001"))
+    profile = yaml.safe_load((ROOT / "profiles/sim.yaml").read_text())
+    ports = (f"COM{number}" for number in itertools.count(1))
+
+    def unit(stage):
+        return {"driver": "apt", "port": next(ports), "stage": stage}
+
+    profile["plates"] = [[unit("K10CR2") for _ in range(row + 1)] for row in range(4)]
+    profile |= {"awp": [unit("PRM1Z8") for _ in range(3)], "stage": unit("Z825")}
+    Path("bench.yaml").write_text(yaml.safe_dump(profile))
+    with emulate("bench.yaml", seed=1, speed=200) as emulation, open_lab(emulation.profile) as lab:
+        lab.RE(train_and_measure("gaussian", refine=5))
+        assert emulation.twin.true_fidelity("gaussian") >= 0.99
+        assert {axis.identity[:6] for axis in lab.bench.axes} == {"K10CR2", "TDC001"}
+
+
 def test_no_plan_names_a_driver():
     text = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("plans/*.py")).lower()
-    assert [w for w in ("elliptec", "thorlabs", "epics", "tdc1", "swabian") if w in text] == []
+    names = ("elliptec", "thorlabs", "epics", "tdc1", "swabian", "newport", "picoquant")
+    assert [w for w in names if w in text] == []
 
 
 @pytest.mark.parametrize(

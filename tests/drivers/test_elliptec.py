@@ -1,7 +1,12 @@
+import contextlib
+import json
+import termios
 import time
 
 import pytest
+import serial
 import tl_elliptec
+from helpers import python
 
 from qw_bluesky.devices import DeviceError
 from qw_bluesky.devices.conformance import check_positioner
@@ -65,7 +70,7 @@ def test_the_scale_is_the_modules_own(bus, make, monkeypatch, pulses, sent):
 
 @pytest.mark.parametrize(
     ("angle", "wrap", "sent"),
-    [(-90, True, "0001A400"), (450, True, "00008C00"), (-90, False, "FFFF7400")],
+    [(270, True, "FFFF7400"), (450, True, "00008C00"), (-90, False, "FFFF7400")],
 )
 def test_any_angle_is_sent_modulo_a_turn_and_read_as_asked(bus, make, angle, wrap, sent):
     plate = make("elliptec", port=bus.port, wrap=wrap)
@@ -145,3 +150,50 @@ def test_another_library_understands_the_emulator(bus):
         with pytest.raises(tl_elliptec.ElliptecStatusError):
             stage.move_absolute(70)
         assert [int(stage.get_status()), int(stage.get_status())] == [0x0C, 0]
+
+
+@pytest.mark.parametrize(("start", "end"), [(1, -1), (-1, 361), (359, 1), (-359, 359)])
+def test_it_takes_the_short_way_across_zero(bus, make, start, end):
+    mechanism = bus.modules["0"].mechanism
+    mechanism.turn(start)
+    plate = make("elliptec", port=bus.port)
+    plate.set(end).wait(30)
+    assert abs(mechanism.dial - start) == pytest.approx(2, abs=0.02)
+    assert plate.position == pytest.approx(end, abs=0.02)
+
+
+def test_the_short_way_never_leads_beyond_a_limit(bus, make):
+    plate = make("elliptec", port=bus.port, limits_deg=[-10, 300])
+    plate.set(290).wait(30)
+    assert bus.modules["0"].mechanism.dial == pytest.approx(290, abs=0.02)
+
+
+def test_a_bus_is_listed_and_a_module_gets_an_address_that_it_keeps(bus, qw):
+    module = bus.modules["0"]
+    assert "now has address B" in qw("address", bus.port, "b")
+    assert (bus.modules["B"], module.saved_address) == (module, "B")
+    listed = [(row["address"], row["model"]) for row in json.loads(qw("bus", bus.port, "--json"))]
+    assert listed == [("2", "ELL14"), ("A", "ELL20"), ("B", "ELL14")]
+    assert "Choose another" in qw("address", bus.port, "A", "--from", 2, status=2)
+    assert "cannot be opened" in qw("bus", "nowhere", status=1)
+    assert (list(bus.modules), moves(bus)) == (["2", "A", "B"], [])
+
+
+def test_it_reconnects_where_purging_a_dead_port_raises_nothing(bus, make, monkeypatch):
+    """As on Windows."""
+    purge = serial.Serial.reset_input_buffer
+
+    def quietly(line):
+        with contextlib.suppress(termios.error):
+            purge(line)
+
+    monkeypatch.setattr(serial.Serial, "reset_input_buffer", quietly)
+    plate = make("elliptec", port=bus.port)
+    bus.replug()
+    assert plate.set(20).exception(30) is None
+
+
+def test_a_device_that_is_left_open_ends_quietly(bus):
+    code = "from qw_bluesky.devices import create\n"
+    code += f"plate = create('elliptec', name='p', port={bus.port!r})"
+    assert python(f"{code}\nplate.set(5).wait(30)") == ""

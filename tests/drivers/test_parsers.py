@@ -6,13 +6,14 @@ import struct
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from qw_bluesky.analysis.clicks import aligned
 from qw_bluesky.devices import DeviceError, create
 from qw_bluesky.devices.drivers import apt_link, elliptec_bus
 from qw_bluesky.devices.drivers.kit import ports
-from qw_bluesky.devices.drivers.tdc1 import Decoder, parse_counts
+from qw_bluesky.devices.drivers.tdc1 import decoded, parse_counts
 from qw_bluesky.entropy.pairing import Pairing
 
 INT32 = st.integers(-(2**31), 2**31 - 1)
@@ -92,12 +93,14 @@ class Line:
         pass
 
 
-def position_over(line, driver):
+def position_over(line, driver, **options):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(ports.serial, "Serial", lambda *args, **kwargs: line)
         # Time passes with each look at the clock, so that a busy computer changes nothing.
         patch.setattr("time.monotonic", itertools.count(0, 0.002).__next__)
-        with contextlib.closing(create(driver, name="it", port="COM3", role="plate")) as plate:
+        with contextlib.closing(
+            create(driver, name="it", port="COM3", role="plate", **options)
+        ) as plate:
             return plate.position
 
 
@@ -108,12 +111,47 @@ def test_no_damaged_elliptec_reply_gives_a_wrong_position(pulses, spoil, damage,
     assert position_over(line, "elliptec") == pytest.approx(pulses * 360 / 143360, abs=0.006)
 
 
-@given(INT32, st.integers(1, 3), DAMAGE, st.integers(1, 40))
+@given(INT32, st.integers(0, 4), DAMAGE, st.integers(1, 40))
 def test_no_damaged_apt_reply_gives_a_wrong_position(counts, spoil, damage, size):
     identity = struct.pack("<HHBBl8s72x", 6, 84, 0x81, 0x50, 55000001, b"K10CR1")
     answers = {b"\x05\x00\x00\x00\x50": identity, b"\x80\x04\x01\x00\x50": status(counts)}
     found = position_over(Line(answers, spoil, damage, size), "apt")
     assert found == pytest.approx(counts * 3 / 409600, abs=0.013)
+
+
+def newport_answers(model, position):
+    shared = {"ID?": "PR50CC", "SL?": "-360", "SR?": "360", "TP": f"{position:.5f}"}
+    if model == "ESP301":
+        bare = shared | {"SN?": "7", "MD?": "1", "MO?": "1"}
+        replies = {f"1{key}": value for key, value in bare.items()} | {"VE?": "ESP301 Version 3"}
+    else:
+        echoed = shared | {"VE": " SMC_CC", "TS": "000033"}
+        replies = {f"1{key}": f"1{key[:2]}{value}" for key, value in echoed.items()}
+    return {key.encode(): f"{value}\r\n".encode() for key, value in replies.items()}
+
+
+#: Noise, or a whole reply that is left over from another request.
+NEWPORT_DAMAGE = DAMAGE | st.tuples(
+    st.sampled_from([0, -1]),
+    st.just(0),
+    st.sampled_from([b"1\r\n", b"12.5\r\n", b"1TP12.5\r\n", b"2TP7\r\n", b"\n1TP3\r", b"\n4\r"]),
+)
+
+
+@settings(max_examples=300)
+@given(st.floats(-360, 360), st.integers(0, 15), NEWPORT_DAMAGE, st.integers(1, 40))
+@pytest.mark.parametrize("model", ["SMC100", "ESP301"])
+def test_no_damaged_newport_reply_gives_a_wrong_position(model, position, spoil, damage, size):
+    line = Line(newport_answers(model, position), spoil, damage, size)
+    assert position_over(line, "newport", model=model) == pytest.approx(position, abs=0.013)
+
+
+@given(st.binary(max_size=60), st.integers(1, 40))
+@pytest.mark.parametrize("model", ["SMC100", "ESP301"])
+def test_a_newport_that_only_babbles_is_given_up_on(model, noise, size):
+    line = Line({b"": noise}, -1, None, size)
+    with pytest.raises(DeviceError, match="no answer"):
+        position_over(line, "newport", model=model)
 
 
 @given(st.lists(st.integers(0, 2**32), min_size=8, max_size=8), st.binary(min_size=1, max_size=4))
@@ -144,20 +182,19 @@ def test_stamps_pair_as_by_brute_force_across_chunks_and_wraps(events, start, la
         [(start, 1, 2), *dummies, *zip(ticks.tolist(), itertools.repeat(1), masks.tolist())]
     )
     data = b"".join(struct.pack("<L", tick % 2**27 << 5 | mask) for tick, _, mask in words)
-    decoder, pairing = Decoder({0: (1, 0), 1: (3, late)}), Pairing(6)
-    chunks = [*map(decoder.feed, pieces(data, cuts)), decoder.feed(b"", last=True)]
+    chunks, pairing = list(aligned(decoded(pieces(data, cuts)), (1, 3), (0, 2 * late))), Pairing(6)
     for chunk in chunks:
         pairing.add(chunk)
     heralds, signals = ticks[masks & 1 != 0], ticks[masks & 4 != 0] - late
     assert pairing.coincidences[1] == np.sum(np.abs(heralds[:, None] - signals) <= 1)
-    times = np.concatenate([chunk.times_ps for chunk in chunks])
-    assert times.tolist() == sorted(2000 * np.append(heralds, signals))
+    assert [time for chunk in chunks for time in chunk.times_ps] == sorted(
+        2000 * np.append(heralds, signals)
+    )
 
 
 @given(st.binary(max_size=600), CUTS)
 def test_any_bytes_decode_in_order_or_fail_clearly(data, cuts):
-    decoder = Decoder({0: (1, 0), 1: (3, 2)})
     with contextlib.suppress(DeviceError):
-        chunks = [*map(decoder.feed, pieces(data, cuts)), decoder.feed(b"", last=True)]
+        times = [time for chunk in decoded(pieces(data, cuts)) for time in chunk[0]]
         assert len(data) % 4 == 0
-        assert np.all(np.diff(np.concatenate([chunk.times_ps for chunk in chunks])) >= 0)
+        assert times == sorted(times)

@@ -56,6 +56,29 @@ def test_three_ns_are_1500_ps_and_cable_delays_are_taken_out(plug, make):
     assert not unit._open
 
 
+def test_each_input_can_have_its_own_level_and_there_are_at_most_64(plug, make):
+    unit = plug({1: 0, -2: 0})
+    make("swabian", signal_channel=-2, trigger_level_v={1: 0.8, "-2": -0.3})
+    assert unit._levels == {1: 0.8, -2: -0.3}
+    with pytest.raises(ValueError, match="64 inputs at most"):
+        make("swabian", signal_channel=list(range(2, 66)))
+
+
+def test_a_tagger_on_the_network_counts_and_tells_of_tags_lost_on_the_way(
+    plug, make, twin, monkeypatch
+):
+    plug()
+    monkeypatch.setattr(fake, "_unit", unit := fake.TimeTaggerNetwork(twin, {1: 0, 2: 0}))
+    unit._address = "127.0.0.1:41101"
+    with pytest.raises(ValueError, match=r"a server runs at 127\.0\.0\.1:7"):
+        make("swabian", address="127.0.0.1:7")
+    counter = make("swabian", address=unit._address)
+    assert count(counter)["coincidences"] == pytest.approx(PAIR_HZ * 0.1, rel=0.15)
+    unit._lost_on_the_way = 1
+    with pytest.raises(DeviceError, match="it: overflow"):
+        count(counter)
+
+
 def test_triples_are_counted_behind_a_splitter(plug, make):
     plug({1: 0, 2: 0, 3: 0})
     counts = count(make("swabian", split_channel=3, window_ns=1000), 1)
@@ -135,7 +158,7 @@ def test_the_fake_has_the_vendors_signatures():
         elif inspect.isclass(ours) and not name.startswith("_"):
             theirs, made_by_vendor = (
                 members(definitions, name),
-                ("TimeTagger", "TimeTagStreamBuffer"),
+                ("TimeTagger", "TimeTaggerNetwork", "TimeTagStreamBuffer"),
             )
             keys = [key for key in dir(ours) if not key.startswith("_")]
             for key in keys + ["__init__"] * (name not in made_by_vendor):

@@ -1,11 +1,13 @@
 """What real motors and counters share: a connection, and one job at a time on it."""
 
+import atexit
 import contextlib
 import functools
 import hashlib
 import tempfile
 import threading
 import time
+import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -107,6 +109,7 @@ class Instrument:
             if isinstance(error, Exception):
                 raise ConnectError(str(self._named(error))) from error
             raise
+        _open.add(self)
 
     @classmethod
     def check_installed(cls) -> None:
@@ -115,6 +118,7 @@ class Instrument:
     def close(self) -> None:
         """Stop, and let go of the instrument."""
         self._closed = True
+        _open.discard(self)
         self._abandon()
         with self._line:  # a job that was called off may still be stopping the motor
             self._resources.close()
@@ -164,6 +168,17 @@ class Instrument:
     def _named(self, error: Exception) -> DeviceError:
         expected = isinstance(error, DeviceError | ValueError | OSError)
         return DeviceError(f"{self.name}: {error if expected else repr(error)}")
+
+
+_open: "weakref.WeakSet[Instrument]" = weakref.WeakSet()
+
+
+@atexit.register
+def _close_all() -> None:
+    """Left to the end of the interpreter, closing would find the modules that it needs gone."""
+    for instrument in list(_open):
+        with contextlib.suppress(Exception):
+            instrument.close()
 
 
 @contextlib.contextmanager

@@ -6,7 +6,7 @@ import os
 import sys
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any
 
 import serial
@@ -45,6 +45,21 @@ class SerialOptions(Settings):
         return (canonical(self.port),)
 
 
+def port_with_serial(serial_number: str) -> str:
+    """The port of the USB device that has this serial number."""
+    from serial.tools import list_ports
+
+    ports = {port.device: port.serial_number or "" for port in list_ports.comports()}
+    for name, number in ports.items():
+        if number in (serial_number, f"{serial_number}A"):  # FTDI's Windows driver adds the letter
+            return name
+    found = ", ".join(f"{number} on {name}" for name, number in sorted(ports.items()) if number)
+    raise DeviceError(
+        f"no port has the serial number {serial_number}. Check the cable, and on Windows that its "
+        f"virtual COM port (VCP) is switched on. Found: {found or 'none'}."
+    )
+
+
 def canonical(port: str) -> str:
     """One spelling for all the names of a port."""
     bare = port.removeprefix("\\\\.\\").upper()
@@ -61,12 +76,15 @@ class Port:
         self.name, self.settings, self.users = name, settings, 0
         self.lock = threading.RLock()
         self._serial: serial.Serial | None = None
+        #: Gives the port's name anew, for a unit that may come back under another.
+        self.find: Callable[[], str] | None = None
 
     def drain(self) -> None:
         """Forget what has arrived, reopening the port if it was unplugged meanwhile."""
         if self._serial:
             with contextlib.suppress(DeviceError), self._guard() as line:
                 line.reset_input_buffer()
+                _ = line.in_waiting  # on Windows only this notices a handle that has died
                 return
         self._open()
 
@@ -101,6 +119,7 @@ class Port:
             ) from None
 
     def _open(self) -> None:
+        self.name = self.find() if self.find else self.name
         try:
             self._serial = line = serial.Serial(
                 self.name, timeout=_WAIT_S, write_timeout=2, exclusive=True, **self.settings
