@@ -105,11 +105,14 @@ class CalibrationResult(RunResult, Measurement):
     """From `calibrate`."""
 
     kind: Literal["calibration"]
+    #: By the names of `walk.flaws.FLAWS`. One that counts cannot tell has its prior's error.
     flaws: dict[str, FittedFlaw]
     visibility: float
     efficiencies: list[float]
+    #: Near 1 if the model explains the counts. Above that, the errors are widened.
     reduced_chi_squared: float
     degrees_of_freedom: int
+    #: What is left of each probability beyond shot noise. From 0.004 on, refine as well.
     unexplained: float
     model: Flaws
     mode_positions_mm: list[float]
@@ -166,7 +169,9 @@ class DelayPeakResult(TypedDict):
     detector: str
     delay_ns: float
     error_ns: float
+    #: The full width at half maximum.
     width_ns: float
+    #: The next highest peak, as a share of this one.
     rival: float
     delays_ns: list[float]
     counts: list[int]
@@ -180,8 +185,10 @@ class DelayResult(RunResult):
     split_delay_ns: float | None
     suggested_window_ns: float
     way: Literal["tags", "sweep"]
+    #: Whether the counter has been set to it.
     applied: bool
     peaks: list[DelayPeakResult]
+    #: An array's detectors that showed no peak. They get the median of the others' delays.
     unlit: list[str]
 
 
@@ -289,7 +296,9 @@ class TagReport(PairReport, TagG2Report):
     duration_s: float
     counts: dict[int, int]
     rates_hz: dict[int, float | None]
+    #: The shortest time between two clicks. With few clicks the true dead time is shorter.
     dead_times_ns: dict[int, float | None]
+    #: The share of clicks that follow the last too soon for steady light, within about 1 us.
     afterpulsing: dict[int, float | None]
     notes: list[str]
 
