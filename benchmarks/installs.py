@@ -1,4 +1,4 @@
-"""Install the wheel, the sdist and a git URL, each in a clean environment, and run the main job.
+"""Install the wheel, the sdist and a git URL, each in a clean environment, and try each out.
 
 It installs the last commit, with the newest dependencies that it allows. Each environment takes
 over 1 GB and is deleted afterwards. Name forms as arguments to try only those, and give
@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import urllib.request
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -42,6 +43,17 @@ def build(folder):
     }
 
 
+def dashboard_page(qw, **options):
+    command = (qw, "dashboard", "--port", "0", "--json")
+    with subprocess.Popen(command, stdout=subprocess.PIPE, **options) as server:
+        try:
+            address = json.loads(server.stdout.readline())["url"]
+            direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+            return direct.open(address, timeout=60).read().decode()
+        finally:
+            server.terminate()
+
+
 def try_out(requirement, folder, python):
     """The main job's fidelity, and all that the install and the commands warned of."""
     tools, elsewhere = folder / "env" / "bin", folder / "elsewhere"
@@ -64,6 +76,8 @@ def try_out(requirement, folder, python):
     catalog = run(tools / "python", "-c", read_back, **options)
     if result["uid"] not in listing.stdout or result["uid"] not in catalog.stdout:
         sys.exit("The run was not stored.")
+    if f"{result['fidelity']:.4f}" not in dashboard_page(tools / "qw", **options):
+        sys.exit("The dashboard does not show the run.")
     steps = (install, job, listing, report, catalog)
     return result["fidelity"], "".join(done.stderr for done in steps)
 

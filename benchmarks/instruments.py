@@ -1,4 +1,4 @@
-"""The figures of docs/instruments.md. Every instrument is emulated, and all data is simulated."""
+"""The drivers at work. Every instrument is emulated, and all data is simulated."""
 
 import contextlib
 import tempfile

@@ -5,40 +5,45 @@ import inspect
 import re
 import runpy
 import shlex
+import signal
+import subprocess
+import textwrap
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from helpers import ROOT
+from helpers import QW, ROOT
 
-from qw_bluesky import open_lab, open_runs, plans
+from qw_bluesky import fidelity, open_lab, open_runs, plans
+from qw_bluesky.cli import app
+from qw_bluesky.lab.profile import load_profile
 from qw_bluesky.profiles.startup import namespace
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 PLANS = {name for name in plans.__all__ if inspect.isfunction(getattr(plans, name))}
 PLANS_WITH_NO_RUN = {"apply_coin_table", "home", "prepare_polarization", "scan_modes"}
-STORING_CALLS = PLANS - PLANS_WITH_NO_RUN | {"random_bytes", "random_symbols"}
+STORING_CALLS = PLANS - PLANS_WITH_NO_RUN | {"random_bytes", "random_symbols", "random_values"}
 DRY_RUNS = {"check_limits", "summarize_plan"}
 STORING_COMMANDS = {
-    "commission",
-    "visibility",
-    "calibrate",
-    "campaign",
-    "delay",
-    "g2",
-    "random",
-    "run",
+    *("analyze", "calibrate", "campaign", "commission", "delay"),
+    *("g2", "random", "repeat", "run", "visibility"),
 }
+#: The commands that run until Ctrl-C, with what keeps them off a port that may be in use.
+SERVERS = {"emulate": [], "dashboard": ["--port", "0"]}
+FIRST_DAY = ROOT / "docs/first-day.md"
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+def text_of(page):
+    return page.read_text(encoding="utf-8")
 
 
-def pages_with(language):
-    pages = [page for page in PAGES if blocks(page, language)]
-    assert pages
-    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+def examples(page):
+    """Each block's language, the name of the file that it is (or ""), and its text."""
+    found = re.findall(
+        r"^( *)```(\w+) ?(\S*)\n(.*?)^\1```", text_of(page), re.DOTALL | re.MULTILINE
+    )
+    return [(language, name, textwrap.dedent(text)) for _, language, name, text in found]
 
 
 def stored_runs():
@@ -86,11 +91,71 @@ def run_example(code):
     assert set(new) <= {"success"}, f"A run failed in:\n{code}"
 
 
-@pages_with("python")
-def test_the_python_examples_run(page):
-    """The examples of one page share their files and stored runs, but no names."""
-    for block in blocks(page, "python"):
-        run_example(block)
+def follow(page, qw):
+    """Do as the page says, in order. Its examples share their files and runs, but no names.
+
+    Returns what its servers printed as they ended.
+    """
+    servers = []
+    with ExitStack() as stack:
+        for language, name, text in examples(page):
+            if name:
+                Path(name).write_text(text, encoding="utf-8")
+                if "driver:" in text:
+                    load_profile(name)
+            elif language == "python":
+                run_example(text)
+            elif language == "console":
+                for program, command, *arguments in map(shlex.split, text.splitlines()):
+                    assert program == "qw"
+                    if command in SERVERS:
+                        servers.append(serve(stack, command, *arguments, *SERVERS[command]))
+                    else:
+                        run_command(qw, command, *arguments)
+        for server in servers:
+            server.send_signal(signal.SIGINT)
+        return "".join(server.communicate(timeout=60)[0] for server in servers)
+
+
+def serve(stack, *arguments):
+    server = subprocess.Popen([*QW, *arguments], stdout=subprocess.PIPE, text=True)
+    stack.enter_context(server)
+    stack.callback(server.kill)
+    assert server.stdout.readline(), f"{arguments} did not start"
+    return server
+
+
+def run_command(qw, command, *arguments):
+    before = stored_runs()
+    qw(command, *arguments)
+    new = {status for uid, status in stored_runs().items() if uid not in before}
+    stores = command in STORING_COMMANDS and "--dry-run" not in arguments
+    assert new == ({"success"} if stores else set()), (command, arguments)
+
+
+@pytest.fixture(autouse=True)
+def seeded(monkeypatch):
+    monkeypatch.setenv("QW_SEED", "1")
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        page
+        for page in PAGES
+        if page != FIRST_DAY and re.search("```(python|console)", text_of(page))
+    ],
+    ids=lambda page: page.name,
+)
+def test_the_examples_run(page, qw):
+    follow(page, qw)
+
+
+@pytest.mark.services
+def test_the_first_day_on_the_emulators_reaches_099(qw):
+    """The emulators run on the wall clock, so this takes two minutes."""
+    output = re.search(r"true output is now (.*)\.", follow(FIRST_DAY, qw))[1]
+    assert fidelity([float(share) for share in output.split(",")], "gaussian") > 0.99
 
 
 @pytest.mark.parametrize(
@@ -109,19 +174,6 @@ def test_a_broken_example_is_caught(code, error, message):
         run_example(code)
 
 
-@pages_with("console")
-def test_the_commands_run(page, qw, monkeypatch):
-    monkeypatch.setenv("QW_SEED", "1")
-    for line in "".join(blocks(page, "console")).splitlines():
-        program, command, *arguments = shlex.split(line)
-        assert program == "qw", line
-        before = stored_runs()
-        qw(command, *arguments)
-        new = {status for uid, status in stored_runs().items() if uid not in before}
-        stores = command in STORING_COMMANDS and "--dry-run" not in arguments
-        assert new == ({"success"} if stores else set()), line
-
-
 def test_the_example_plan_runs(capsys):
     runpy.run_path(ROOT / "examples/own_plan.py")
     assert capsys.readouterr().out.count("simulated") == 3
@@ -130,5 +182,35 @@ def test_the_example_plan_runs(capsys):
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for link in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / link).exists(), f"{page.name}: {link}"
+        for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", text_of(page)):
+            goal = page.parent / path if path else page
+            assert goal.exists(), f"{page.name}: {path}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", text_of(goal).lower(), re.MULTILINE)
+                anchors = [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+                assert anchor in anchors, f"{page.name}: {path}#{anchor}"
+
+
+def test_the_readme_leads_to_every_page():
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in text_of(PAGES[0])] == []
+
+
+def test_the_reference_has_every_command():
+    listed = set(re.findall(r"`qw (\w+)`", text_of(ROOT / "docs/reference.md")))
+    assert listed == {command.callback.__name__ for command in app.registered_commands}
+
+
+def test_the_help_begins_with_a_few_commands(qw):
+    first = qw("--help").split("Start here:\n")[1].split("\n\n")[0]
+    names = re.findall(r"^  (\w+)", first, re.MULTILINE)
+    assert names[0] == "run"
+    assert len(names) < 8
+
+
+def test_the_messages_in_troubleshooting_are_the_programs():
+    folders = [ROOT / name for name in ("qw_bluesky", "devices", "plans")]
+    source = "".join(text_of(file) for folder in folders for file in folder.rglob("*.py"))
+    source = re.sub(r'"\s+f?"', "", source)  # a message may run over several lines
+    messages = re.findall(r"^\| `(.*?)`", text_of(ROOT / "docs/troubleshooting.md"), re.MULTILINE)
+    assert len(messages) > 20
+    assert [message for message in messages if message not in source] == []

@@ -63,7 +63,7 @@ def test_a_profile_runs_nothing_but_drivers(stage, message):
 
 def test_the_guides_motor_conforms(monkeypatch, tmp_path):
     guide = (ROOT / "docs/drivers.md").read_text(encoding="utf-8")
-    source = guide.partition("```py\n")[2].partition("```")[0]
+    source = guide.rpartition("```python\n")[2].partition("```")[0]
     (tmp_path / "my_lab.py").write_text(source)
     monkeypatch.syspath_prepend(tmp_path)
 

@@ -80,9 +80,8 @@ class TiledCopy(abc.ABC):
                 for change in write_run(root, documents):
                     log.warning("Run %d in Tiled: %s. `db` has it whole.", file.scan_id, change)
         except Exception as error:
-            root = (
-                self._connect()
-            )  # which raises if a server has gone down: the run is not to blame
+            # This raises if a server has gone down, for which the run is not to blame.
+            root = self._connect()
             if tries > 1:  # it may also have been restarted
                 return self._copy(root, file, tries - 1)
             log.warning("Run %d is in the journal, but not whole in Tiled: %s", file.scan_id, error)
