@@ -37,8 +37,6 @@ from qw_bluesky.training.trainers import TrainingOptions
 from qw_bluesky.walk.polarization import PolarizationLike
 from qw_bluesky.walk.targets import TargetLike
 
-_TOLERANCE, _EXACT_TOLERANCE = 0.02, 0.25
-
 
 def generate(
     target: TargetLike,
@@ -50,7 +48,8 @@ def generate(
     duration_h: float | None = None,
     goal: float | None = 0.995,
     refine: int | None = None,
-    tolerance: float | None = None,
+    tolerance: float = 0.02,
+    exact_tolerance: float = 0.25,
     error: float = 1e-20,
     extractor_seed: Any = None,
     store_numbers: bool = False,
@@ -91,9 +90,9 @@ def generate(
         Relabel a few symbols, so that all follow the target whatever error the bench has left.
     goal, refine
         The fidelity to refine to, and the most corrections. ``refine=0`` makes none, then or later.
-    tolerance
+    tolerance, exact_tolerance
         Raise an alarm when the raw symbols are confidently further than this from the target, in
-        total variation. By default 0.02, or 0.25 for exact output.
+        total variation. The second applies to exact output, which can bear more.
     error
         How far the bits of each block may be from uniform, in total variation.
     extractor_seed
@@ -122,14 +121,12 @@ def generate(
     tuning = Tuning(bench, target, refine=refine or 0, goal=goal, count_time=count_time)
     sink = Sink(output, store_numbers)
     seed = read_seed(extractor_seed)
-    if tolerance is None:
-        tolerance = _EXACT_TOLERANCE if exact else _TOLERANCE
     delivery = Delivery(
         tuning.target,
         count,
         format,
         sink.write,
-        tolerance=tolerance,
+        tolerance=exact_tolerance if exact else tolerance,
         error=error,
         seed=seed,
         exact=exact,
@@ -153,6 +150,7 @@ def generate(
         "source_wait_s": source_wait_s,
         "output": sink.path,
         "tolerance": tolerance,
+        "exact_tolerance": exact_tolerance,
         "error": error,
         "store_numbers": store_numbers,
         "store_tags": store_tags,

@@ -52,12 +52,11 @@ def random(
         int | None, typer.Option(help="The most corrections, by default 10. With 0 there are none.")
     ] = None,
     tolerance: Annotated[
-        float | None,
-        typer.Option(
-            help="Raise an alarm beyond this total variation from the target: by default 0.02, "
-            "or 0.25 with --exact."
-        ),
-    ] = None,
+        float, typer.Option(help="Raise an alarm beyond this total variation from the target.")
+    ] = 0.02,
+    exact_tolerance: Annotated[
+        float, typer.Option(help="The same for the raw symbols behind --exact.")
+    ] = 0.25,
     source_wait_s: Annotated[
         float, typer.Option(help="How long the source may be away before that is an alarm.")
     ] = 1800,
@@ -126,6 +125,7 @@ def random(
             goal=goal,
             refine=refine,
             tolerance=tolerance,
+            exact_tolerance=exact_tolerance,
             error=error,
             extractor_seed=extractor_seed,
             store_numbers=store_numbers,

@@ -281,6 +281,7 @@ def test_bits_pass_ent_and_rngtest(RE):
         ({"target": [0, 0, 1, 0, 0]}, "nothing random"),
         ({"target": [0, 0, 99, 1, 0], "format": "bits"}, "too narrow"),
         ({"tolerance": 0}, "tolerance"),
+        ({"exact": True, "exact_tolerance": 0}, "tolerance"),
         ({"error": 1}, "error must be"),
         ({"output": None}, "somewhere to go"),
         ({"output": "missing/file"}, "no folder"),
