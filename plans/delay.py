@@ -14,7 +14,7 @@ from qw_bluesky.devices.counter import LONGEST_DELAY_NS
 from qw_bluesky.files import positive
 from qw_bluesky.plans.core.context import find_bench
 from qw_bluesky.plans.core.counting import Detectors, check_scan
-from qw_bluesky.plans.core.delay_search import Curve, DelaySearch, can_search
+from qw_bluesky.plans.core.delay_search import DelayCurve, DelaySearch, can_search
 from qw_bluesky.plans.core.metadata import Metadata
 from qw_bluesky.plans.core.recording import Outcome, Recorder
 from qw_bluesky.plans.core.recovery import Recovery
@@ -166,7 +166,7 @@ def _check_clear(search: DelaySearch) -> None:
         )
 
 
-def _described(name: str, curve: Curve) -> DelayPeakResult:
+def _described(name: str, curve: DelayCurve) -> DelayPeakResult:
     peak = curve.peak
     return DelayPeakResult(
         detector=name,

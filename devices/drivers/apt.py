@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple, Self
 from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveFloat, model_validator
 from thorlabs_apt_protocol import functions as messages
 
-from qw_bluesky.devices.drivers.apt_link import CHANNEL, Identity, Link, State
+from qw_bluesky.devices.drivers.apt_link import CHANNEL, AptLink, AptState, Identity
 from qw_bluesky.devices.drivers.kit.instrument import Job
 from qw_bluesky.devices.drivers.kit.motor import Motor, MotorPlate, MotorStage, Roles
 from qw_bluesky.devices.drivers.kit.ports import SerialOptions, port_with_serial
@@ -90,7 +90,7 @@ class _Apt(Motor):
             find = functools.partial(port_with_serial, str(o.serial))
             self.options = o.model_copy(update={"port": find()})
         port = self._open_port(baudrate=115200, rtscts=True)
-        port.find, self._link = find, Link(port, o.timeout_s)
+        port.find, self._link = find, AptLink(port, o.timeout_s)
         with self._line:
             unit = self._link.identify(Job())
         if o.serial not in (None, unit.serial):
@@ -132,7 +132,7 @@ class _Apt(Motor):
     def _read_dial(self, job: Job) -> float:
         return self._steady(job).counts / self._scale.counts
 
-    def _steady(self, job: Job) -> State:
+    def _steady(self, job: Job) -> AptState:
         """The state, once two replies in a row agree. A single one may be garbled."""
         before = self._link.state(job)
         for _ in range(6):
@@ -172,7 +172,7 @@ class _Apt(Motor):
             )
             raise DeviceError(f"{cause}: {self._short_of(dial)}. Check it for a jam.")
 
-    def _follow(self, dial: float, limit_s: float, job: Job) -> State:
+    def _follow(self, dial: float, limit_s: float, job: Job) -> AptState:
         """Watch a move until it has arrived, stalled or run out of time."""
         anchor, since_s = self._dial, 0.0
         for elapsed_s in job.poll(limit_s, _POLL_S):
@@ -216,7 +216,7 @@ class _Apt(Motor):
                     raise DeviceError(f"{cause} before it found home. Check it for a jam.")
             raise DeviceError(f"it did not find home within {o.home_timeout_s:g} s.")
 
-    def _is_at(self, dial: float, state: State) -> bool:
+    def _is_at(self, dial: float, state: AptState) -> bool:
         return abs(state.counts / self._scale.counts - dial) <= self.tolerance
 
     @contextlib.contextmanager

@@ -27,7 +27,7 @@ _TROUBLES = {
 }
 
 
-class Parser:
+class MessageParser:
     """Cuts bytes into messages. The library's Unpacker trusts a garbled length, and raises."""
 
     def __init__(self) -> None:
@@ -51,7 +51,7 @@ class Parser:
         return messages
 
 
-class State(NamedTuple):
+class AptState(NamedTuple):
     """What one status message says."""
 
     counts: int
@@ -69,7 +69,7 @@ class Identity(NamedTuple):
     stage_id: int
 
 
-class Link:
+class AptLink:
     """Requests to one unit, and its replies."""
 
     def __init__(self, port: Port, timeout_s: float) -> None:
@@ -90,13 +90,13 @@ class Link:
             heard.append(found)
         raise DeviceError(f"its replies on {self._port.name} do not agree. Check the cable.")
 
-    def state(self, job: Job) -> State:
+    def state(self, job: Job) -> AptState:
         """One status, which has no checksum and so may be garbled."""
         request = apt.mot_req_statusupdate if self.is_stepper else apt.mot_req_dcstatusupdate
         status = self._ask("position", job, request, CHANNEL)
         moving = any(status[flag] for flag in _MOVING)
         trouble = next((text for flag, text in _TROUBLES.items() if status[flag]), "")
-        return State(status["position"], moving, status["homed"], trouble)
+        return AptState(status["position"], moving, status["homed"], trouble)
 
     def _ask(
         self, key: str, job: Job, request: Callable[..., bytes], *arguments: int
@@ -105,7 +105,7 @@ class Link:
             self._port.drain()
             self.send(apt.mot_ack_dcstatusupdate)  # without this keep-alive, a unit falls silent
             self.send(request, *arguments)
-            parser = Parser()
+            parser = MessageParser()
             for _ in job.poll(self._timeout_s / 2):
                 if found := [m for m in parser.feed(self._port.read()) if key in m]:
                     return found[-1]

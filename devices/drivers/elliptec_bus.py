@@ -61,7 +61,7 @@ class Info(NamedTuple):
         return self.pulses / 360 if self.rotates else self.pulses
 
 
-class Parser:
+class FrameParser:
     """Cuts bytes into frames. Handset frames and broken ones are dropped."""
 
     def __init__(self) -> None:
@@ -91,7 +91,7 @@ class BusModule:
 
     def __init__(self, port: Port, address: str, timeout_s: float) -> None:
         self._port, self._address, self._timeout_s = port, address, timeout_s
-        self._parser, self._replies = Parser(), deque[Reply]()
+        self._parser, self._replies = FrameParser(), deque[Reply]()
         #: The position last heard, which one more reply can confirm.
         self.pulses: int | None = None
 
@@ -196,7 +196,7 @@ class BusModule:
 
     def _begin(self, request: str) -> None:
         self._port.drain()
-        self._parser = Parser()
+        self._parser = FrameParser()
         self._replies.clear()
         self.send(request)
 

@@ -10,12 +10,12 @@ from pydantic import AfterValidator, Field, PositiveFloat, PositiveInt
 from qw_bluesky.devices.drivers.kit.instrument import Job
 from qw_bluesky.devices.drivers.kit.motor import Motor, MotorPlate, MotorStage, Roles
 from qw_bluesky.devices.drivers.kit.ports import SerialOptions
-from qw_bluesky.devices.drivers.newport_link import Esp, Link, Smc, State
+from qw_bluesky.devices.drivers.newport_link import AxisLink, AxisState, Esp, Smc
 from qw_bluesky.devices.moves import DeviceError
 
 _POLL_S = 0.02
 #: Each model's protocol, baud rate and flow control.
-_MODELS: dict[str, tuple[type[Link], int, str]] = {
+_MODELS: dict[str, tuple[type[AxisLink], int, str]] = {
     "SMC100": (Smc, 57600, "xonxoff"),
     "CONEX": (Smc, 921600, "xonxoff"),
     "ESP301": (Esp, 921600, "rtscts"),
@@ -77,7 +77,7 @@ class _Newport(Motor):
     def _read_dial(self, job: Job) -> float:
         return self._steady(job).position
 
-    def _steady(self, job: Job) -> State:
+    def _steady(self, job: Job) -> AxisState:
         """The state, once two looks in a row agree."""
         before = self._link.state(job)
         for _ in range(6):
@@ -124,7 +124,7 @@ class _Newport(Motor):
         self.homed, self._lost_zero = True, False
         return end.position
 
-    def _watch(self, start: Callable[[], None], dial: float, limit_s: float, job: Job) -> State:
+    def _watch(self, start: Callable[[], None], dial: float, limit_s: float, job: Job) -> AxisState:
         """Start a motion and return the state at rest. Any failure stops the motor."""
         link, timeout_s, self._was_on = self._link, self.options.timeout_s, False
         link.read_errors(job)  # those of earlier times
@@ -160,7 +160,7 @@ class _Newport(Motor):
                 self._report(self._read_dial(stopping))
             raise
 
-    def _is_at(self, dial: float, state: State) -> bool:
+    def _is_at(self, dial: float, state: AxisState) -> bool:
         return abs(state.position - dial) <= self.tolerance
 
 

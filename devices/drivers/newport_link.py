@@ -14,7 +14,7 @@ _ROTATING = re.compile(r"URS|URB|PR50|SR50|RGV|RV|BGS|AG-PR|NSR")
 _LINEAR = re.compile(r"TRA|TRB|LTA|CMA|MFA|UTS|ILS|GTS|VP-|XM|AG-LS|NSA")
 
 
-class State(NamedTuple):
+class AxisState(NamedTuple):
     """One look at an axis. Replies have no checksum, so it may be garbled."""
 
     position: float
@@ -24,7 +24,7 @@ class State(NamedTuple):
     enabled: bool
 
 
-class Link:
+class AxisLink:
     """Requests to one axis, and their replies. `troubles` gathers what the controller reports."""
 
     #: What ends a request.
@@ -57,13 +57,13 @@ class Link:
         low, high = (float(self.agreed(end, _NUMBER, job)) for end in ("SL?", "SR?"))
         return low, high
 
-    def state(self, job: Job) -> State:
+    def state(self, job: Job) -> AxisState:
         raise NotImplementedError
 
     def enable(self) -> None:
         raise NotImplementedError
 
-    def start_homing(self, state: State, job: Job) -> None:
+    def start_homing(self, state: AxisState, job: Job) -> None:
         raise NotImplementedError
 
     def read_errors(self, job: Job) -> None:
@@ -92,7 +92,7 @@ class Link:
         )
 
 
-class Smc(Link):
+class Smc(AxisLink):
     """An SMC100 or a CONEX. A reply repeats its request's address and letters."""
 
     _BITS = (
@@ -116,11 +116,11 @@ class Smc(Link):
         units = "deg" if _ROTATING.match(stage) else "mm" if _LINEAR.match(stage) else None
         return controller, stage.partition("_")[0], units
 
-    def state(self, job: Job) -> State:
+    def state(self, job: Job) -> AxisState:
         status = self.ask("TS", "[0-9A-F]{6}", job)
         bits, code = int(status[:4], 16), int(status[4:], 16)  # reading clears the bits
         self.troubles += [f"it met {what}" for n, what in enumerate(self._BITS) if bits >> n & 1]
-        return State(
+        return AxisState(
             position=float(self.ask("TP", _NUMBER, job)),
             moving=code in (0x1E, 0x1F, 0x28, 0x46, 0x47),  # homing, moving or jogging
             referenced=code >= 0x28,
@@ -130,7 +130,7 @@ class Smc(Link):
     def enable(self) -> None:
         self.send("MM1")
 
-    def start_homing(self, state: State, job: Job) -> None:
+    def start_homing(self, state: AxisState, job: Job) -> None:
         """It homes only from the state in which it starts up, so it may have to start again."""
         end = time.monotonic() + self._BOOT_S
         if state.referenced:
@@ -151,7 +151,7 @@ class Smc(Link):
             self.troubles.append(self._REFUSALS.get(code, f"it refused a command (error {code})"))
 
 
-class Esp(Link):
+class Esp(AxisLink):
     """An axis of an ESP301. A reply is bare, and errors wait in one queue for all axes.
 
     It cannot tell whether it has been homed.
@@ -170,14 +170,14 @@ class Esp(Link):
         named = self._UNITS[units] if units < len(self._UNITS) else f"the units number {units}"
         return controller, stage.partition(",")[0], named
 
-    def state(self, job: Job) -> State:
+    def state(self, job: Job) -> AxisState:
         is_done, is_on = (self.ask(each, "[01]", job) == "1" for each in ("MD?", "MO?"))
-        return State(float(self.ask("TP", _NUMBER, job)), not is_done, True, is_on)
+        return AxisState(float(self.ask("TP", _NUMBER, job)), not is_done, True, is_on)
 
     def enable(self) -> None:
         self.send("MO")
 
-    def start_homing(self, state: State, job: Job) -> None:
+    def start_homing(self, state: AxisState, job: Job) -> None:
         self.enable()
         self.send("OR")
 

@@ -31,7 +31,7 @@ _GOOD_ERROR_NS = 0.1
 _MARGIN_NS = 10.0
 
 
-class Curve(NamedTuple):
+class DelayCurve(NamedTuple):
     """One detector's peak, and the coincidences against the delay around it."""
 
     peak: DelayPeak
@@ -60,7 +60,7 @@ class DelaySearch:
         self.signals = ["signal"]
         if self.bench.readout.is_array:
             self.signals = [f"x = {x}" for x in positions(self.bench.steps)]
-        self.curves: dict[str, Curve] = {}
+        self.curves: dict[str, DelayCurve] = {}
         self.counting_s = 0.0
         self._latest: Gate = []
 
@@ -206,7 +206,7 @@ class DelaySearch:
                 peak = sharpened(peak, fine_ns, fine[index], window_ns)
                 delays_ns, counts = np.append(delays_ns, fine_ns), np.append(counts, fine[index])
             order = delays_ns.argsort()
-            self.curves[self.signals[index]] = Curve(peak, delays_ns[order], counts[order])
+            self.curves[self.signals[index]] = DelayCurve(peak, delays_ns[order], counts[order])
 
     def _count_around(
         self, point: Point, middle_ns: float, step_ns: float, side: int
@@ -241,10 +241,10 @@ class _OutOfRangeError(ValueError):
     """The counter cannot be set to a delay."""
 
 
-def _around(peak: DelayPeak, histogram: Histogram, centre_ns: float) -> Curve:
+def _around(peak: DelayPeak, histogram: Histogram, centre_ns: float) -> DelayCurve:
     """The part of a histogram that is worth keeping: wide enough to show a pump's next pulses."""
     near = np.abs(histogram.delays_ns - peak.delay_ns) <= max(30, 5 * peak.width_ns)
-    return Curve(
+    return DelayCurve(
         peak._replace(delay_ns=peak.delay_ns + centre_ns),
         histogram.delays_ns[near] + centre_ns,
         histogram.counts[near].astype(np.float64),

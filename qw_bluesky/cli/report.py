@@ -51,10 +51,10 @@ def dashboard(
     """
     from qw_bluesky.archive.journal import readable_folder
     from qw_bluesky.display.pages.dashboard import Dashboard
-    from qw_bluesky.display.pages.server import Server
+    from qw_bluesky.display.pages.server import PageServer
 
     folder = readable_folder(data)
-    server = Server(host, port, os.environ.get("QW_DASHBOARD_TOKEN") or None, name or ())
+    server = PageServer(host, port, os.environ.get("QW_DASHBOARD_TOKEN") or None, name or ())
     if sys.platform != "win32":
         os.nice(5)  # the plan comes first
     page = Dashboard(folder)

@@ -38,7 +38,7 @@ _GLYPHS = {
 _LARGE = (76, 23)
 
 
-class Rates:
+class RateHistory:
     """The latest rates, their recent history, and the highest of each so far.
 
     With a detector at each mode, they are those of `mode`, or else of all the modes together.
@@ -119,7 +119,7 @@ def _sparks(values: Sequence[float]) -> str:
 
 
 @contextlib.contextmanager
-def rates_display() -> Iterator[Callable[[Rates], None]]:
+def rates_display() -> Iterator[Callable[[RateHistory], None]]:
     """A terminal or a notebook has the rates redrawn in place. Anything else gets lines."""
     console = Console()
     if console.is_jupyter:
@@ -130,7 +130,7 @@ def rates_display() -> Iterator[Callable[[Rates], None]]:
     elif console.is_interactive and not console.options.ascii_only:
         with Live(console=console, auto_refresh=False) as live:
 
-            def show(rates: Rates) -> None:
+            def show(rates: RateHistory) -> None:
                 large = console.width >= _LARGE[0] and console.height >= _LARGE[1]
                 live.update(Text(rates.screen(large)), refresh=True)
 

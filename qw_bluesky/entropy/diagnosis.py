@@ -102,7 +102,7 @@ def detector_fault(scan: Counts, no_pairs: str) -> HealthError | None:
     return HealthError(no_pairs, "stuck detector")
 
 
-class Survey(NamedTuple):
+class GateSummary(NamedTuple):
     """One gate's clicks on each channel, the herald's first."""
 
     #: Counts in equal slices of time: a row for each channel.
@@ -158,7 +158,7 @@ class Survey(NamedTuple):
         return int(np.argmax(clicks * chance / 2 - self.gaps[channel, :-1].cumsum())) + 1
 
 
-def survey(tags: Tags, detectors: int) -> Survey:
+def survey(tags: Tags, detectors: int) -> GateSummary:
     times, channels = tags
     if len(times) != len(channels) or channels.max(initial=0) > detectors:
         raise HealthError(f"The time tags are not of a herald and {detectors} detectors.", "tags")
@@ -166,7 +166,7 @@ def survey(tags: Tags, detectors: int) -> Survey:
         raise HealthError("The counter's time tags are out of order.", "tags")
     span_ps = int(times[-1] - times[0]) if len(times) else 0
     slices = 1 + len(times) // _CLICKS_IN_SLICE
-    return Survey(*_survey(times, channels, detectors + 1, slices, span_ps), span_ps)
+    return GateSummary(*_survey(times, channels, detectors + 1, slices, span_ps), span_ps)
 
 
 @compiled

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from qw_bluesky.entropy.alarms import HealthError
 from qw_bluesky.entropy.delivery import Delivery
 from qw_bluesky.entropy.dependence import Repeats
-from qw_bluesky.entropy.diagnosis import Counts, Survey, check_counts, survey
+from qw_bluesky.entropy.diagnosis import Counts, GateSummary, check_counts, survey
 from qw_bluesky.entropy.symbols import GateSymbols, overlay, read_symbols
 from qw_bluesky.entropy.tags import HERALD, Symbols, Tags
 from qw_bluesky.entropy.timing import find_modulation
@@ -32,7 +32,7 @@ class TaggedGate(NamedTuple):
     """What one gate's time tags gave."""
 
     record: GateSymbols
-    survey: Survey
+    survey: GateSummary
     is_repeated: bool
 
 

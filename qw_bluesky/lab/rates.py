@@ -15,7 +15,7 @@ from bluesky.utils import MsgGenerator
 from qw_bluesky.devices.bench import Bench
 from qw_bluesky.devices.clock import SkippingClock
 from qw_bluesky.devices.moves import check_value, is_by_hand
-from qw_bluesky.display.rates import Rates
+from qw_bluesky.display.rates import RateHistory
 from qw_bluesky.files import positive, whole_number
 from qw_bluesky.lab.engine import LabEngine
 from qw_bluesky.plans.core.context import find_bench
@@ -29,11 +29,11 @@ _LOOK_EVERY_S = 0.02
 def watch_rates(
     main: LabEngine,
     bench: Bench,
-    show: Callable[[Rates], None] | None,
+    show: Callable[[RateHistory], None] | None,
     count_time: float,
     counts: int | None,
     mode: int | None,
-) -> Rates:
+) -> RateHistory:
     """Count until Ctrl-C, or so many times. The counter's count time is then put back."""
     counter, count_time = bench.counter, positive("count_time", count_time)
     turns = itertools.count() if counts is None else range(whole_number("counts", counts, least=1))
@@ -41,7 +41,7 @@ def watch_rates(
         raise ValueError(f"{counter.name} is read by eye, so watch the counter's own display.")
     if main.state not in ("idle", "paused"):
         raise ValueError("A plan is using the counter. Pause it first, with Ctrl-C.")
-    engine, stop, rates = main.beside(), threading.Event(), Rates(bench.simulated, mode)
+    engine, stop, rates = main.beside(), threading.Event(), RateHistory(bench.simulated, mode)
 
     def run(plan: MsgGenerator[Any]) -> Any:
         return engine(plan).plan_result  # type: ignore[union-attr]

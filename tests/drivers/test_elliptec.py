@@ -10,7 +10,7 @@ from helpers import python
 
 from qw_bluesky.devices import DeviceError
 from qw_bluesky.devices.conformance import check_positioner
-from qw_bluesky.devices.drivers.elliptec_bus import Info, Parser
+from qw_bluesky.devices.drivers.elliptec_bus import FrameParser, Info
 from qw_bluesky.devices.emulators import elliptec
 from qw_bluesky.devices.emulators.terminal import Terminal
 
@@ -47,7 +47,7 @@ def test_real_replies_give_their_angles(keep, make, tmp_path, reply, angle_deg):
 
 
 def test_the_real_identity_decodes():
-    (reply,) = Parser().feed(REAL_IDENTITY)
+    (reply,) = FrameParser().feed(REAL_IDENTITY)
     assert Info.decode(reply.data) == (14, "11401124", 360, 143360)
 
 

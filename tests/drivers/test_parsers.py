@@ -46,25 +46,27 @@ def status(counts):
 @given(st.lists(st.tuples(INT32, st.sampled_from([b"", b"0BS00\r\n", b"0BO00000010\r\n"]))), CUTS)
 def test_elliptec_frames_survive_any_split(frames, cuts):
     data = b"".join(handset + po(pulses) for pulses, handset in frames)
-    assert [r.value for r in parsed(elliptec_bus.Parser(), data, cuts)] == [p for p, _ in frames]
+    assert [r.value for r in parsed(elliptec_bus.FrameParser(), data, cuts)] == [
+        p for p, _ in frames
+    ]
 
 
 @given(st.binary(max_size=80), st.integers(1, 12), INT32, INT32, CUTS)
 def test_an_elliptec_frame_is_found_after_noise_and_half_a_frame(noise, kept, old, new, cuts):
-    replies = parsed(elliptec_bus.Parser(), noise + po(old)[:kept] + po(new), cuts)
+    replies = parsed(elliptec_bus.FrameParser(), noise + po(old)[:kept] + po(new), cuts)
     assert [reply.value for reply in replies] == [new]
 
 
 @given(st.lists(st.tuples(INT32, st.sampled_from(["", "640401000150", "440401000150"]))), CUTS)
 def test_apt_frames_survive_any_split(frames, cuts):
     data = b"".join(bytes.fromhex(short) + status(counts) for counts, short in frames)
-    found = parsed(apt_link.Parser(), data, cuts)
+    found = parsed(apt_link.MessageParser(), data, cuts)
     assert [message["position"] for message in found] == [counts for counts, _ in frames]
 
 
 @given(st.binary(max_size=80), st.integers(0, 19), INT32, INT32, CUTS)
 def test_the_apt_parser_regains_its_step(noise, kept, old, new, cuts):
-    found = parsed(apt_link.Parser(), noise + status(old)[:kept] + status(new) * 2, cuts)
+    found = parsed(apt_link.MessageParser(), noise + status(old)[:kept] + status(new) * 2, cuts)
     assert found[-1]["position"] == new
 
 

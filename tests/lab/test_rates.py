@@ -6,7 +6,7 @@ from bluesky.utils import RunEngineInterrupted
 
 from qw_bluesky import open_runs
 from qw_bluesky.analysis.estimate import Count
-from qw_bluesky.display.rates import Rates
+from qw_bluesky.display.rates import RateHistory
 
 
 def test_the_rates_are_those_of_the_twins_source(qw):
@@ -24,7 +24,7 @@ def test_the_rates_are_those_of_the_twins_source(qw):
 
 
 def test_the_screen_keeps_the_best_and_a_history():
-    rates = Rates(simulated=True)
+    rates = RateHistory(simulated=True)
     for coincidences in (100, 900, 500):
         rates.add([Count(coincidences, 2000, 10_000, 0.5, 3)])
     line = rates.screen(large=False).splitlines()[2]

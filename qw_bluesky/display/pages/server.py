@@ -29,7 +29,7 @@ _HEADERS = {
 }
 
 
-class Server:
+class PageServer:
     """Takes its port when it is made, and answers from `serve` on.
 
     With a `token`, each request must bring it. Only loopback may do without one.
