@@ -11,7 +11,7 @@ import yaml
 from bluesky import RunEngine
 
 from qw_bluesky import CoinTable, open_lab
-from qw_bluesky.devices.drivers.tdc1 import Decoder
+from qw_bluesky.devices.drivers.tdc1 import decoded
 from qw_bluesky.entropy.pairing import Pairing
 from qw_bluesky.entropy.tags import Tags
 from qw_bluesky.lab.assembly import assemble
@@ -24,7 +24,7 @@ WINDOW_NS, CHUNK = 3, 1 << 20
 
 def fidelities() -> None:
     print("| Motors | True fidelity, seeds 1 to 3 |\n|---|---|")
-    for motors in ("elliptec", "apt", "epics"):
+    for motors in ("elliptec", "apt", "newport", "epics"):
         found = []
         for seed in (1, 2, 3):
             with (
@@ -137,10 +137,11 @@ def pairing() -> None:
 
     words = (tags.times_ps // 2000 % 2**27 << 5 | 1 << 2 * tags.channels).astype("<u4")
     for length in (count // 10, count):
-        decoder, paired = Decoder({0: (1, 0), 1: (3, 0)}), Pairing(6)
+        paired = Pairing(6)
         tracemalloc.start()
-        for start in range(0, length, 1 << 16):
-            paired.add(decoder.feed(words[start : start + (1 << 16)].tobytes()))
+        pieces = (words[start : start + 2**16].tobytes() for start in range(0, length, 2**16))
+        for times_ps, inputs in decoded(pieces):
+            paired.add(Tags(times_ps, inputs // 2))
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         print(f"Decoding and pairing {length:,} TDC1 stamps peaks at {peak / 1e6:.1f} MB.")
