@@ -7,6 +7,7 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
+import ophyd
 import yaml
 from bluesky import RunEngine
 
@@ -148,6 +149,7 @@ def pairing() -> None:
 
 
 if __name__ == "__main__":
+    ophyd.set_cl("caproto")  # pyepics would look only for the first emulated IOC
     fidelities()
     ports()
     pairing()
