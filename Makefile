@@ -12,9 +12,9 @@ test: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 # Starts PostgreSQL, Redis, Tiled and the queue server on loopback, and stops them again.
-# It also runs the EPICS tests under pyepics.
+# It also runs the EPICS tests under pyepics, and the manual's first day on the emulators.
 test-services: $(READY)
-	$(BIN)/pytest -m services tests/services tests/drivers/test_epics.py
+	$(BIN)/pytest -m services tests/services tests/drivers/test_epics.py tests/test_docs.py
 
 test-slow: $(READY)
 	$(BIN)/pytest -m slow

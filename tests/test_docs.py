@@ -29,8 +29,8 @@ STORING_COMMANDS = {
     *("analyze", "calibrate", "campaign", "commission", "delay"),
     *("g2", "random", "repeat", "run", "visibility"),
 }
-#: The commands that run until Ctrl-C, with what keeps them off a port that may be in use.
-SERVERS = {"emulate": [], "dashboard": ["--port", "0"]}
+#: The commands that run until Ctrl-C, with options that make them repeatable.
+SERVERS = {"emulate": ["--seed", "1"], "dashboard": ["--port", "0"]}
 FIRST_DAY = ROOT / "docs/first-day.md"
 
 
@@ -94,7 +94,7 @@ def run_example(code):
 def follow(page, qw):
     """Do as the page says, in order. Its examples share their files and runs, but no names.
 
-    Returns what its servers printed as they ended.
+    Returns what its servers wrote to standard error.
     """
     servers = []
     with ExitStack() as stack:
@@ -114,11 +114,12 @@ def follow(page, qw):
                         run_command(qw, command, *arguments)
         for server in servers:
             server.send_signal(signal.SIGINT)
-        return "".join(server.communicate(timeout=60)[0] for server in servers)
+        return "".join(server.communicate(timeout=60)[1] for server in servers)
 
 
 def serve(stack, *arguments):
-    server = subprocess.Popen([*QW, *arguments], stdout=subprocess.PIPE, text=True)
+    pipe = subprocess.PIPE
+    server = subprocess.Popen([*QW, *arguments], stdout=pipe, stderr=pipe, text=True)
     stack.enter_context(server)
     stack.callback(server.kill)
     assert server.stdout.readline(), f"{arguments} did not start"
@@ -133,11 +134,6 @@ def run_command(qw, command, *arguments):
     assert new == ({"success"} if stores else set()), (command, arguments)
 
 
-@pytest.fixture(autouse=True)
-def seeded(monkeypatch):
-    monkeypatch.setenv("QW_SEED", "1")
-
-
 @pytest.mark.parametrize(
     "page",
     [
@@ -147,15 +143,18 @@ def seeded(monkeypatch):
     ],
     ids=lambda page: page.name,
 )
-def test_the_examples_run(page, qw):
+def test_the_examples_run(page, qw, monkeypatch):
+    monkeypatch.setenv("QW_SEED", "1")
     follow(page, qw)
 
 
 @pytest.mark.services
 def test_the_first_day_on_the_emulators_reaches_099(qw):
-    """The emulators run on the wall clock, so this takes two minutes."""
+    """The emulators run on the wall clock, so this takes three minutes."""
     output = re.search(r"true output is now (.*)\.", follow(FIRST_DAY, qw))[1]
-    assert fidelity([float(share) for share in output.split(",")], "gaussian") > 0.99
+    true_fidelity = fidelity([float(share) for share in output.split(",")], "gaussian")
+    print(f"True fidelity {true_fidelity:.4f}")
+    assert true_fidelity > 0.99
 
 
 @pytest.mark.parametrize(

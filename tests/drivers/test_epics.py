@@ -256,7 +256,7 @@ def test_caprotos_own_example_motor_is_kept_in_limits_and_not_taken_as_homed(kee
     try:
         beacons.settimeout(60)
         beacons.recv(100)
-        axis = make("epics_motor", prefix=f"{prefix}mtr3", ioc=f"127.0.0.1:{port}")
+        axis = make("epics_motor", prefix=f"{prefix}mtr3", ioc=f"127.0.0.1:{port}", units="deg")
         assert axis.limits == (0, 30)
         check_positioner(axis, (1, 2))
         with pytest.raises(DeviceError, match="it: it did not start homing"):
