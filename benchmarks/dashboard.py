@@ -3,6 +3,8 @@
 python benchmarks/dashboard.py [FOLDER]   with a folder, only saves pictures of the page there
 """
 
+import contextlib
+import functools
 import json
 import os
 import re
@@ -10,8 +12,11 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
 
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
@@ -73,6 +78,7 @@ def update_cost(folder):
         for document in documents[1 : ends[0]]:
             writer.write(*document)
         copies[hours] = writer, ends, Dashboard(journal.parent), []
+    time.sleep(2)  # the first reading, of the whole run, earns a long rest
     for turn in range(30):
         for writer, ends, page, times in copies.values():
             before = page.news({})["version"]
@@ -86,31 +92,58 @@ def update_cost(folder):
     print(f"An update: {short:.1f} ms at 12 h, {long:.1f} ms at 120 h, ratio {long / short:.2f}")
 
 
+@contextlib.contextmanager
+def in_a_browser(open_page, address):
+    page = open_page(address)
+    page.call("Network.disable")
+    yield
+    wait_for(lambda: "Latest scan" in page.text)
+    page.call("Page.close")
+
+
+@contextlib.contextmanager
+def only_asking(address):
+    """A page on another computer: it asks as the script does, and draws nothing here."""
+    closed, direct = threading.Event(), build_opener(ProxyHandler({}))
+
+    def ask():
+        version = ""
+        while not closed.wait(0.3):
+            version = json.load(direct.open(f"{address}update?seen={version}"))["version"]
+
+    with ThreadPoolExecutor(1) as thread:
+        asking = thread.submit(ask)
+        try:
+            yield
+        finally:
+            closed.set()
+        asking.result()
+
+
 def slowing(open_page, folder):
-    """In turns without and with ten pages, in a browser on the same computer."""
+    """In turns with no page, and with ten of each kind."""
+    kinds = {
+        "no page": contextlib.nullcontext,
+        "ten that only ask": only_asking,
+        "ten in a browser here": functools.partial(in_a_browser, open_page),
+    }
     for name, jobs, options in (
-        ("real-time", [{"target": "uniform", "count_time": 0.2, "repeat": 5}], ["--realtime"]),
-        ("flat out", [{"target": "uniform", "refine": 2, "repeat": 40}], []),
+        ("flat out", [{"target": "uniform", "refine": 2, "repeat": 25}], []),
+        ("real-time", [{"target": "uniform", "count_time": 0.2, "repeat": 3}], ["--realtime"]),
     ):
-        took = {0: [], 10: []}
-        for turn, pages in enumerate([0, 10] * 3):
-            (place := Path(folder, f"{name}{turn}")).mkdir()
-            with dashboard(place) as address:
-                opened = [open_page(address) for _ in range(pages)]
-                for page in opened:
-                    page.call("Network.disable")
+        took = {kind: [] for kind in kinds}
+        for kind in [*kinds] * 3:
+            place = tempfile.mkdtemp(dir=folder)
+            with dashboard(place) as address, contextlib.ExitStack() as pages:
+                for _ in range(10):
+                    pages.enter_context(kinds[kind](address))
                 time.sleep(2)
                 subprocess.run(campaign(place, jobs, *options), check=True, capture_output=True)
-                for page in opened:
-                    wait_for(lambda page=page: "Latest scan" in page.text)
-                    page.call("Page.close")
             runs = open_runs(place)
-            took[pages].append(runs[-1].stop["time"] - runs[1].start["time"])
-        alone, watched = map(statistics.median, took.values())
-        print(
-            f"A {name} campaign: {alone:.1f} s, and {watched:.1f} s with ten pages, "
-            f"ratio {watched / alone:.2f}"
-        )
+            took[kind].append(runs[-1].stop["time"] - runs[1].start["time"])
+        for kind, times in took.items():
+            ratio = statistics.median(times) / statistics.median(took["no page"])
+            print(f"A {name} campaign, {kind}: {statistics.median(times):.1f} s, ratio {ratio:.2f}")
 
 
 def pictures(open_page, folder, output):
