@@ -29,6 +29,7 @@ class _Unit:
     def __init__(self, twin, inputs, model, tick_ps):
         self.twin, self.inputs, self.model, self.tick_ps = twin, inputs, model, tick_ps
         self.plugged, self.stuck, self.open, self.measuring = True, False, False, False
+        self.has_exited = False
         self.ending, self.clears_a_block, self.settings = "TimeOver", False, {}
 
     def set(self, name, channel, *values, only):
@@ -59,6 +60,9 @@ class snAPI:
     def __init__(self, systemIni=None):
         assert "Console = false" in Path(systemIni).read_text()
         self.device, self.unfold = Device(self), Unfold(self)
+
+    def exitAPI(self):
+        _unit.has_exited = True
 
     def getDevice(self, *dev):
         if is_found := _unit.plugged and not _unit.open and dev in ((), ("1045483",)):

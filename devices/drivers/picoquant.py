@@ -71,8 +71,15 @@ class PicoQuant(Tagger):
         (folder / "system.ini").write_text(_SETTINGS.format(folder), encoding="utf-8")
         self._constants, self._api = Constants, Main.snAPI(str(folder / "system.ini"))
         self._is_open = False
+        self._resources.callback(self._shut_down)
         self._resources.callback(self._release)
         self._attach()
+
+    def _shut_down(self) -> None:
+        """Otherwise the library's threads abort the process at its exit."""
+        self._api.exitAPI()
+        # Its finaliser would do that again, perhaps under a later lab that uses the library.
+        self._api.exitAPI = lambda: None
 
     def _attach(self) -> None:
         if self._is_open:

@@ -43,6 +43,14 @@ def test_it_conforms(plug, make):
     check_counter(make("picoquant"), fault=unplugged)
 
 
+def test_the_library_is_shut_down_when_no_unit_is_found(plug, make):
+    unit = plug()
+    unit.plugged = False
+    with pytest.raises(ValueError, match="no PicoQuant unit"):
+        make("picoquant")
+    assert unit.has_exited
+
+
 def test_a_cables_delay_beyond_the_units_own_100_ns_is_taken_out(plug, make, twin):
     twin.settings = twin.settings.model_copy(update={"signal_delay_ns": 250})
     unit, options = plug([3, 1], tick_ps=250), {"herald_channel": 3, "signal_channel": 1}
