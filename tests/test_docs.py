@@ -5,7 +5,6 @@ import inspect
 import re
 import runpy
 import shlex
-import signal
 import subprocess
 import textwrap
 from contextlib import ExitStack
@@ -113,7 +112,7 @@ def follow(page, qw):
                     else:
                         run_command(qw, command, *arguments)
         for server in servers:
-            server.send_signal(signal.SIGINT)
+            server.terminate()
         return "".join(server.communicate(timeout=60)[1] for server in servers)
 
 

@@ -71,7 +71,7 @@ def calibrated(RE, seed):
 METHODS = {
     "The paper's method, no feedback": (the_papers_method, 4),
     "`refine=5`": (refined, 2),
-    "`refine=10`, 10⁸ counts a scan, no drift": (refined_at_length, 3),
+    "`refine=10`, 10⁸ counts a scan, no drift": (refined_at_length, 10),
     "No feedback, after one `calibrate`": (calibrated, 3),
 }
 

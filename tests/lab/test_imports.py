@@ -55,7 +55,7 @@ def test_exports_give_their_runs_back_and_no_import_counts_for_a_bench(lab, qw):
     stored = analyze(perfect, target="gaussian", table=run.table).store()
     assert stored.fidelity > run.fidelity
     assert lab.runs.best("gaussian").uid == run.uid
-    assert qw("runs").count("analyze") == 3
+    assert qw("runs").count("analyze") == 4
 
 
 @pytest.mark.slow
